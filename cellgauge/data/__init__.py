@@ -1,0 +1,1 @@
+"""Files in: logs, cycles and datasets."""

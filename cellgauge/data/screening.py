@@ -1,0 +1,115 @@
+"""Sample checks: which samples count, and how much time each one stands for.
+
+Training and serving both pass every sample through `screen`, so they agree on what is bad and where the gaps are.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellgauge._compile import Record, kernel
+from cellgauge.data.log import Floats, Log
+
+BAD_SAMPLE, GAP, OUT_OF_RANGE, SENSOR_STUCK = 1, 2, 4, 8
+FLAG_NAMES = ("bad_sample", "gap", "out_of_range", "sensor_stuck")
+
+CLOCK_RESET_SAMPLES = 3
+"""This many samples in a row that continue from an earlier time mean that the clock was reset."""
+
+COLDEST_C, HOTTEST_C = -60.0, 150.0
+
+
+@dataclass(frozen=True)
+class SampleLimits:
+    """What a believable sample looks like. These are far wider than the cell's operating limits."""
+
+    min_voltage_v: float
+    max_voltage_v: float
+    max_current_a: float
+    gap_s: float
+
+    @classmethod
+    def from_logs(cls, logs: Sequence[Log], capacity_ah: float, gap_s: float | None = None) -> "SampleLimits":
+        """Set the limits from the levels and the sampling of the logs."""
+        voltage = np.concatenate([log.voltage_v for log in logs])
+        current = np.abs(np.concatenate([log.current_a for log in logs]))
+        typical = np.nanmedian(voltage)
+        if gap_s is None:
+            steps = [np.diff(log.time_s)[np.abs(log.current_a[1:]) > 0.02 * capacity_ah] for log in logs]
+            usual = [np.quantile(step[step > 0], 0.9) for step in steps if np.any(step > 0)]
+            gap_s = max(120.0, 10 * float(max(usual, default=0.0)))
+        peak = np.quantile(current[np.isfinite(current)], 0.999)
+        return cls(float(0.4 * typical), float(1.4 * typical), float(max(50 * capacity_ah, 5 * peak)), gap_s)
+
+    def pack(self) -> Record:
+        """The limits as the record that kernels read."""
+        return np.array([astuple(self)], SAMPLE_LIMITS)[0]
+
+
+SAMPLE_LIMITS = np.dtype([(field.name, "f8") for field in fields(SampleLimits)])
+
+CLOCK = np.dtype([("started", "i8"), ("time_s", "f8"), ("early_time_s", "f8"), ("early_samples", "i8")])
+"""The last accepted time, and the run of samples that lie before it. All zeros is a fresh clock."""
+
+
+@kernel
+def screen(clock: Record, limits: Record, time_s: float, current_a: float, voltage_v: float) -> tuple[int, float]:
+    """Judge one sample. Return its flags and the seconds since the last accepted sample.
+
+    The step is infinite after a clock reset, since nobody knows how long the cell was unobserved.
+    """
+    believable = limits.min_voltage_v <= voltage_v <= limits.max_voltage_v and abs(current_a) <= limits.max_current_a
+    if not (believable and math.isfinite(time_s)):
+        return BAD_SAMPLE, 0.0
+    step_s = time_s - clock.time_s if clock.started else 0.0
+    if step_s < 0.0:
+        continues = clock.early_samples > 0 and 0.0 <= time_s - clock.early_time_s <= limits.gap_s
+        clock.early_samples = clock.early_samples + 1 if continues else 1
+        clock.early_time_s = time_s
+        if clock.early_samples < CLOCK_RESET_SAMPLES:
+            return BAD_SAMPLE, 0.0
+        step_s = math.inf
+    clock.started, clock.time_s, clock.early_samples = 1, time_s, 0
+    return (GAP if step_s > limits.gap_s else 0), step_s
+
+
+@kernel
+def screen_temperature(temperature_c: float) -> float:
+    """Turn the reading of a broken or unplugged thermometer into a missing one."""
+    return temperature_c if COLDEST_C <= temperature_c <= HOTTEST_C else math.nan
+
+
+class Screened(NamedTuple):
+    """The accepted samples of a log."""
+
+    log: Log
+    step_s: Floats
+    """Seconds since the previous accepted sample. A sample's current is taken to have flowed for that long."""
+    gap: NDArray[np.bool_]
+    """Where that step is too long to integrate."""
+    rows: NDArray[np.intp]
+    """Each sample's row in the original log."""
+
+
+@kernel
+def _screen_all(
+    clock: Record, limits: Record, time_s: Floats, current_a: Floats, voltage_v: Floats
+) -> tuple[NDArray[np.uint8], Floats]:
+    flags, step_s = np.empty(len(time_s), np.uint8), np.empty(len(time_s))
+    for row in range(len(time_s)):
+        flags[row], step_s[row] = screen(clock, limits, time_s[row], current_a[row], voltage_v[row])
+    return flags, step_s
+
+
+def screen_log(log: Log, limits: SampleLimits) -> Screened:
+    """Keep the samples of a log that a monitor would accept."""
+    flags, step_s = _screen_all(np.zeros(1, CLOCK)[0], limits.pack(), log.time_s, log.current_a, log.voltage_v)
+    rows = np.flatnonzero(flags != BAD_SAMPLE)
+    accepted = log[rows]
+    if accepted.temperature_c is not None:  # indexing made a copy, so the caller's log is untouched
+        accepted.temperature_c[(accepted.temperature_c < COLDEST_C) | (accepted.temperature_c > HOTTEST_C)] = np.nan
+    return Screened(accepted, step_s[rows], flags[rows] == GAP, rows)

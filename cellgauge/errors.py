@@ -1,0 +1,24 @@
+"""What cellgauge raises and warns with when the cause lies in the user's input."""
+
+import importlib.util
+import warnings
+
+
+class CellgaugeError(ValueError):
+    """A mistake in the user's files, options or installation. The message names the cause and the remedy."""
+
+
+class CellgaugeWarning(UserWarning):
+    """Something that was assumed or left out, which the user should know about."""
+
+
+def notice(message: str) -> None:
+    """Tell the user something without stopping. The command line prints it as one line."""
+    warnings.warn(message, CellgaugeWarning, stacklevel=2)
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    """Fail with the command to run unless every module of an optional install is present."""
+    for module in modules:
+        if importlib.util.find_spec(module) is None:
+            raise CellgaugeError(f"{module} is not installed. Install it with: pip install 'cellgauge[{extra}]'")

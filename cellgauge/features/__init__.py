@@ -1,0 +1,1 @@
+"""Buffered windows: what the learned models see."""
