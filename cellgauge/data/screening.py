@@ -21,6 +21,13 @@ CLOCK_RESET_SAMPLES = 3
 """This many samples in a row that continue from an earlier time mean that the clock was reset."""
 
 COLDEST_C, HOTTEST_C = -60.0, 150.0
+SHORTEST_GAP_S = 120.0
+
+
+def _gap_s(steps_under_load_s: Floats) -> float:
+    """Ten usual steps, or more where sparse sampling is routine, as it is in some cyclers' constant-voltage phase."""
+    usual, sparse = np.quantile(steps_under_load_s, [0.9, 0.998])
+    return float(np.clip(2 * sparse, 10 * usual, 60 * usual))
 
 
 @dataclass(frozen=True)
@@ -40,8 +47,7 @@ class SampleLimits:
         typical = np.nanmedian(voltage)
         if gap_s is None:
             steps = [np.diff(log.time_s)[np.abs(log.current_a[1:]) > 0.02 * capacity_ah] for log in logs]
-            usual = [np.quantile(step[step > 0], 0.9) for step in steps if np.any(step > 0)]
-            gap_s = max(120.0, 10 * float(max(usual, default=0.0)))
+            gap_s = max([SHORTEST_GAP_S, *(_gap_s(step[step > 0]) for step in steps if np.any(step > 0))])
         peak = np.quantile(current[np.isfinite(current)], 0.999)
         return cls(float(0.4 * typical), float(1.4 * typical), float(max(50 * capacity_ah, 5 * peak)), gap_s)
 
