@@ -1,9 +1,11 @@
 """The measurements of one cell."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+from cellgauge.errors import CellgaugeError
 
 Floats = NDArray[np.float64]
 
@@ -40,9 +42,35 @@ class Log:
     unix_time_s: Floats | None = None
     name: str = "log"
 
+    def __post_init__(self) -> None:
+        for column, values in self.columns().items():
+            object.__setattr__(self, column, _as_floats(values, f"{self.name}: {column}"))
+        lengths = {column: len(values) for column, values in self.columns().items()}
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{column} has {length}" for column, length in lengths.items())
+            raise CellgaugeError(f"{self.name}: the columns differ in length ({listed}). Give one value per sample.")
+
+    def columns(self) -> dict[str, Floats]:
+        """The columns that are present, by field name."""
+        columns = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "name"}
+        return {column: values for column, values in columns.items() if values is not None}
+
     def __len__(self) -> int:
         return len(self.time_s)
 
     def __getitem__(self, rows: slice | NDArray[np.bool_] | NDArray[np.intp]) -> "Log":
-        columns = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "name"}
-        return replace(self, **{name: values[rows] for name, values in columns.items() if values is not None})
+        return Log(**{column: values[rows] for column, values in self.columns().items()}, name=self.name)
+
+
+def _as_floats(values: ArrayLike, place: str) -> Floats:
+    """Give every column one memory layout, so that each kernel is compiled once."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "mM":  # NumPy would cast these to a count of whatever unit they are stored in
+            raise TypeError("it holds dates or durations")
+        floats = np.require(array, np.float64, ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"])
+    except (TypeError, ValueError) as error:
+        raise CellgaugeError(f"{place} is not numeric ({error}). Give plain numbers, with NaN for none.") from error
+    if floats.ndim != 1:
+        raise CellgaugeError(f"{place} has shape {floats.shape}. Give a flat sequence with one value per sample.")
+    return floats
