@@ -19,6 +19,8 @@ REST_C_RATE = 0.01
 TAPERED_C_RATE = 0.06
 LONGEST_STOP_S = 280.0
 """A longer pause ends a phase. Test plans often rest for five minutes; traffic lights take less."""
+SPIKE_REST_S = 20.0
+"""One sample of current after a rest this long is a switching spike, and belongs to the rest."""
 LONGEST_HOLD_STEP_S = 3600.0
 
 # These are fractions of the capacity.
@@ -104,21 +106,22 @@ def find_phases(screened: Screened, capacity_ah: float) -> list[Phase]:
         covered = stop
     if covered < len(log):
         phases.append(phase("rest", covered, len(log)))
-    return _mark_empty(_mark_full(phases, capacity_ah), log.voltage_v)
+    return _mark_empty(_mark_full(phases, capacity_ah), screened)
 
 
 def _loaded_spans(screened: Screened, step_ah: Floats, capacity_ah: float) -> Iterator[tuple[int, int]]:
     """Cut the samples under load at long pauses, at gaps, and where the flow of charge turns round for good."""
     current_a = screened.log.current_a
     direction = np.sign(current_a) * (np.abs(current_a) > REST_C_RATE * capacity_ah)
-    spike = np.zeros(len(current_a), bool)
-    spike[1:-1] = (direction[:-2] == 0) & (direction[2:] != direction[1:-1])
-    loaded = np.flatnonzero((direction != 0) & ~spike)
+    idle_s = np.where(direction == 0, screened.step_s, 0.0)
+    paused_s = np.cumsum(np.where(_true_gaps(screened), 2 * LONGEST_STOP_S, idle_s))  # any gap ends a phase
+    loaded = np.flatnonzero(direction)
+    after_rest = np.diff(paused_s[loaded], prepend=-np.inf) > SPIKE_REST_S
+    alone = np.append(direction[1:], 0)[loaded] != direction[loaded]
+    loaded = loaded[~(after_rest & alone)]
     if len(loaded) == 0:
         return
-    gap = _true_gaps(screened)
-    paused_s = np.cumsum(np.where((direction == 0) & ~gap, screened.step_s, 0.0))
-    interrupted = (np.diff(paused_s[loaded]) > LONGEST_STOP_S) | (np.diff(np.cumsum(gap)[loaded]) > 0)
+    interrupted = np.diff(paused_s[loaded]) >= LONGEST_STOP_S
     for bout in np.split(loaded, np.flatnonzero(interrupted) + 1):
         for leg in np.split(bout, _turning_points(step_ah[bout], LARGEST_REVERSAL * capacity_ah)):
             yield int(leg[0]), int(leg[-1]) + 1
@@ -154,8 +157,9 @@ def _mark_full(phases: list[Phase], capacity_ah: float) -> list[Phase]:
     return [replace(phase, ends_full=phase.start in full) for phase in phases]
 
 
-def _mark_empty(phases: list[Phase], voltage_v: Floats) -> list[Phase]:
+def _mark_empty(phases: list[Phase], screened: Screened) -> list[Phase]:
     """A discharge ends empty near the cut-off voltage, unless only a heavy load had pulled the voltage there."""
+    voltage_v = screened.log.voltage_v
     lowest_v = {phase.start: voltage_v[phase.rows].min() for phase in phases if phase.kind == "discharge"}
     if not lowest_v:
         return phases
@@ -167,7 +171,7 @@ def _mark_empty(phases: list[Phase], voltage_v: Floats) -> list[Phase]:
             empty.discard(phase.start)
     # Cells recover a little capacity in rests, but one that later gives far more charge was not empty.
     most_later_ah = 0.0
-    for run in reversed(_discharges_from_full(phases)):
+    for run in reversed(_discharges_from_full(phases, screened)):
         drawn_ah = _drawn_ah(run)
         if drawn_ah < 0.85 * most_later_ah:
             empty.difference_update(phase.start for phase in run)
@@ -175,12 +179,14 @@ def _mark_empty(phases: list[Phase], voltage_v: Floats) -> list[Phase]:
     return [replace(phase, ends_empty=phase.start in empty) for phase in phases]
 
 
-def _discharges_from_full(phases: Sequence[Phase]) -> list[list[Phase]]:
-    """Group the discharges that lie between a full charge and the next charge of any kind."""
+def _discharges_from_full(phases: Sequence[Phase], screened: Screened) -> list[list[Phase]]:
+    """Group the discharges that lie between a full charge and the next charge, even one that was not logged."""
+    voltage_v = screened.log.voltage_v
+    charged_unseen = screened.gap & (voltage_v > 1.01 * np.roll(voltage_v, 1))
     runs: list[list[Phase]] = []
     from_full = False
     for phase in phases:
-        if phase.kind == "charge":
+        if phase.kind == "charge" or charged_unseen[phase.rows].any():
             from_full = phase.ends_full
             runs.append([])
         elif phase.kind == "discharge" and from_full:
@@ -210,7 +216,7 @@ def measure_capacities(screened: Screened, phases: Sequence[Phase], cycle: Float
     unlogged_load = gap & loaded & np.roll(loaded, 1)
     runs = [
         run
-        for run in _discharges_from_full(phases)
+        for run in _discharges_from_full(phases, screened)
         if run[-1].ends_empty and not unlogged_load[run[0].start : run[-1].stop].any()
     ]
     return Capacities.from_readings([cycle[run[0].start] for run in runs], [_drawn_ah(run) for run in runs])

@@ -223,7 +223,8 @@ def _check_rated(folder: Path, rated_capacity_ah: float, seen_ah: float, toleran
     else:
         remedy = "Give one cell's rated capacity in Ah, and check that the logs are in amperes and seconds."
     raise CellgaugeError(
-        f"The rated capacity is {rated_capacity_ah:g} Ah, but the cells in {folder} hold about {seen_ah:.3g} Ah. {remedy}"
+        f"The rated capacity is {rated_capacity_ah:g} Ah, but the cells in {folder} hold about {seen_ah:.3g} Ah. "
+        + remedy
     )
 
 
