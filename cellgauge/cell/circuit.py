@@ -1,0 +1,161 @@
+"""The circuit's equations, shared by the simulator, the fit, the filters and the power limits.
+
+A cell's state is an array that begins with SOC, the three branch currents and the hysteresis state.
+A filter may keep more behind them.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from cellgauge._compile import Record, kernel
+from cellgauge.cell.model import (
+    BRANCHES,
+    ERROR_TABLE,
+    GRID_STEP,
+    HYSTERESIS_TABLE,
+    OCV_SOC,
+    TABLE_SOC,
+    TEMPERATURES,
+)
+from cellgauge.data.log import Floats
+
+SOC, BRANCH, HYSTERESIS = 0, 1, 1 + BRANCHES
+CELL_STATES = 2 + BRANCHES
+
+LOWEST_SOC, HIGHEST_SOC = float(OCV_SOC[0]), float(OCV_SOC[-1])
+LARGEST_FADE = 0.2
+"""Resistance follows capacity only this far from the circuit's own, since the fit saw no more."""
+
+_CENTRES = np.arange(LOWEST_SOC + GRID_STEP / 2, HIGHEST_SOC + GRID_STEP, GRID_STEP)
+_OCV_SEGMENT = np.searchsorted(OCV_SOC[1:-1], _CENTRES).astype(np.uint8)
+_TABLE_SEGMENT = np.searchsorted(TABLE_SOC[1:-1], _CENTRES).astype(np.uint8)
+_OCV_PER_SOC, _TABLE_PER_SOC = 1 / np.diff(OCV_SOC), 1 / np.diff(TABLE_SOC)
+
+
+class Conditions(NamedTuple):
+    """Everything that temperature and age decide, worked out once per sample."""
+
+    column: int
+    warmer: float
+    """Weight of the next warmer column of the tables."""
+    resistance_scale: float
+    kinetic_per_a: float
+    soc_per_a: tuple[float, float, float]
+    """How far each branch's current moves the surface SOC."""
+
+
+class Elements(NamedTuple):
+    """The circuit's elements at one surface SOC."""
+
+    ocv_v: float
+    hysteresis_v: float
+    r0_ohm: float
+    branch_ohm: tuple[float, float, float]
+    error_v: float
+
+
+@kernel
+def _between(low: float, high: float, weight: float) -> float:
+    return low + weight * (high - low)
+
+
+@kernel
+def clip(value: float, lowest: float, highest: float) -> float:
+    """Limit a value. NaN becomes the lowest, so the result is always safe to index with."""
+    return min(value, highest) if value > lowest else lowest
+
+
+@kernel
+def conditions_at(circuit: Record, capacity_ah: float, temperature_c: float) -> Conditions:
+    """Place a cell of this capacity and temperature in the tables. NaN means the typical temperature."""
+    if math.isnan(temperature_c):
+        temperature_c = circuit.typical_temperature_c
+    position = clip((temperature_c - circuit.coldest_c) * circuit.columns_per_k, 0.0, TEMPERATURES - 1.0)
+    column = min(int(position), TEMPERATURES - 2)
+    warmer = position - column
+    growth = circuit.resistance_per_fade * clip(1.0 - capacity_ah / circuit.capacity_ah, -LARGEST_FADE, LARGEST_FADE)
+    scale = 1.0 + growth if growth >= 0.0 else 1.0 / (1.0 - growth)
+    lead_s, per_coulomb = circuit.diffusion_s, scale / (3600.0 * capacity_ah)
+    soc_per_a = (
+        per_coulomb * _between(lead_s[0, column], lead_s[0, column + 1], warmer),
+        per_coulomb * _between(lead_s[1, column], lead_s[1, column + 1], warmer),
+        per_coulomb * _between(lead_s[2, column], lead_s[2, column + 1], warmer),
+    )
+    kinetic_per_a = _between(circuit.kinetic_per_a[column], circuit.kinetic_per_a[column + 1], warmer)
+    return Conditions(column, warmer, scale, kinetic_per_a, soc_per_a)
+
+
+@kernel
+def retention(circuit: Record, step_s: float, soc_moved: float) -> tuple[float, float, float, float]:
+    """The share of each branch current, and of the hysteresis state, that outlasts a step."""
+    return (
+        math.exp(-step_s / circuit.time_constant_s[0]),
+        math.exp(-step_s / circuit.time_constant_s[1]),
+        math.exp(-step_s / circuit.time_constant_s[2]),
+        math.exp(-circuit.hysteresis_rate * abs(soc_moved)),
+    )
+
+
+@kernel
+def advance(state: Floats, kept: tuple[float, float, float, float], soc_moved: float, current_a: float) -> None:
+    """Move a state over one step of constant current, given that step's `retention`."""
+    state[SOC] += soc_moved
+    for branch in range(BRANCHES):
+        state[BRANCH + branch] = _between(current_a, state[BRANCH + branch], kept[branch])
+    state[HYSTERESIS] = _between(math.copysign(1.0, soc_moved), state[HYSTERESIS], kept[BRANCHES])
+
+
+@kernel
+def surface_soc(conditions: Conditions, state: Floats) -> float:
+    """The SOC at the electrodes' surface, which sets the voltage and runs ahead of the bulk under load."""
+    lead = conditions.soc_per_a
+    return state[SOC] + lead[0] * state[BRANCH] + lead[1] * state[BRANCH + 1] + lead[2] * state[BRANCH + 2]
+
+
+@kernel
+def locate(soc: float) -> tuple[int, float, int, float]:
+    """The OCV segment that holds an SOC and the share of it below that SOC; then the same for the tables."""
+    soc = clip(soc, LOWEST_SOC, HIGHEST_SOC)
+    slot = int((soc - LOWEST_SOC) * (1.0 / GRID_STEP))
+    knot, row = _OCV_SEGMENT[slot], _TABLE_SEGMENT[slot]
+    return knot, (soc - OCV_SOC[knot]) * _OCV_PER_SOC[knot], row, (soc - TABLE_SOC[row]) * _TABLE_PER_SOC[row]
+
+
+@kernel
+def look_up(circuit: Record, conditions: Conditions, soc: float) -> Elements:
+    """Interpolate the elements at a surface SOC. Beyond the tables they hold their last values."""
+    knot, above, row, fuller = locate(soc)
+    tables, column, scale = circuit.tables, conditions.column, conditions.resistance_scale
+
+    def entry(table: int) -> float:
+        low = _between(tables[row, column, table], tables[row, column + 1, table], conditions.warmer)
+        high = _between(tables[row + 1, column, table], tables[row + 1, column + 1, table], conditions.warmer)
+        return _between(low, high, fuller)
+
+    ocv_v = _between(circuit.ocv_v[knot], circuit.ocv_v[knot + 1], above)
+    branch_ohm = (scale * entry(1), scale * entry(2), scale * entry(3))
+    return Elements(ocv_v, entry(HYSTERESIS_TABLE), scale * entry(0), branch_ohm, entry(ERROR_TABLE))
+
+
+@kernel
+def kinetic_share(conditions: Conditions, branch_a: float) -> float:
+    """The share of the first branch's resistance left at this current: charge transfer eases as it is driven."""
+    return 1.0 / math.sqrt(math.sqrt(1.0 + (conditions.kinetic_per_a * branch_a) ** 2))
+
+
+@kernel
+def overpotential(elements: Elements, conditions: Conditions, state: Floats, current_a: float) -> float:
+    """The voltage across all the resistances."""
+    first, second, third = elements.branch_ohm
+    first *= kinetic_share(conditions, state[BRANCH])
+    return elements.r0_ohm * current_a + first * state[BRANCH] + second * state[BRANCH + 1] + third * state[BRANCH + 2]
+
+
+@kernel
+def terminal_voltage(circuit: Record, conditions: Conditions, state: Floats, current_a: float) -> float:
+    """The voltage of a cell in this state while it carries this current."""
+    elements = look_up(circuit, conditions, surface_soc(conditions, state))
+    rested_v = elements.ocv_v + elements.hysteresis_v * state[HYSTERESIS]
+    return rested_v + overpotential(elements, conditions, state, current_a)
