@@ -54,6 +54,9 @@ class ELMRegressor(RegressorMixin, BaseEstimator):
     intercept_ : float
     """
 
+    input_mean_: Floats
+    input_scale_: Floats
+
     def __init__(
         self,
         n_neurons: int = 20,
@@ -149,7 +152,8 @@ class ELMRegressor(RegressorMixin, BaseEstimator):
         hidden = np.vstack([block for _, block in self._blocks(inputs)])
         mean = np.average(hidden, axis=0, weights=weight) if self.standardize else np.zeros(self.n_neurons)
         root_weight = np.sqrt(weight)
-        return np.linalg.lstsq((hidden - mean) * root_weight[:, None], target * root_weight)[0], mean
+        solution = np.linalg.lstsq((hidden - mean) * root_weight[:, None], target * root_weight)[0]
+        return np.asarray(solution, dtype=np.float64), mean
 
 
 class PLELMRegressor(ELMRegressor):
