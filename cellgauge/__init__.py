@@ -1,3 +1,37 @@
 """Turn battery ageing data into a deployable gauge for SOH, SOC and power limits."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from cellgauge.errors import CellgaugeError, CellgaugeWarning
+
+if TYPE_CHECKING:
+    from cellgauge.bundle.bundle import Bundle, load
+    from cellgauge.data.log import Log
+    from cellgauge.data.read import read_log
+    from cellgauge.pipelines.train import train
+    from cellgauge.serving.monitor import Estimate, Monitor
+
 __version__ = "0.1.0"
+__all__ = ["Bundle", "CellgaugeError", "CellgaugeWarning", "Estimate", "Log", "Monitor", "load", "read_log", "train"]
+
+# Names are imported on first use, so that `cellgauge --help` is instant and estimating never loads the training stack.
+_HOMES = {
+    "Bundle": "bundle.bundle",
+    "Estimate": "serving.monitor",
+    "Log": "data.log",
+    "Monitor": "serving.monitor",
+    "load": "bundle.bundle",
+    "read_log": "data.read",
+    "train": "pipelines.train",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

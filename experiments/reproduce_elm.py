@@ -48,7 +48,10 @@ SCORES = {
     "% outside": lambda error: 100 * np.mean(np.abs(error - error.mean()) > BOUND_IN_STD * error.std()),
 }
 
-SOURCE_MODELS = {"PL-ELM": PLELMRegressor(alpha=0, standardize=False), "ELM": ELMRegressor(alpha=0, standardize=False)}
+SOURCE_MODELS = {
+    "PL-ELM": PLELMRegressor(alpha=0, standardize=False, fit_intercept=False),
+    "ELM": ELMRegressor(alpha=0, standardize=False),
+}
 ONE_DIVISION = make_pipeline(FunctionTransformer(lambda x: 1 / x[:, [1]]), LinearRegression(fit_intercept=False))
 HONEST_MODELS = {
     **SOURCE_MODELS,

@@ -1,9 +1,18 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+from filelock import FileLock
+
+import cellgauge
+from cellgauge.cli import main
 
 os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # the tests already run on every core
 
 
 @pytest.fixture(scope="session")
@@ -13,3 +22,59 @@ def measured():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set CELLGAUGE_DATA to a folder of measured data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """One real run of `cellgauge demo`, shared by every test and every worker: its folder and what it printed."""
+    root = tmp_path_factory.getbasetemp()
+    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+    folder, printed = root / "demo", root / "demo.txt"
+    with FileLock(root / "demo.lock"):
+        if not printed.exists():
+            done = run_cli("demo", "--out", folder)
+            assert done.returncode == 0, done.stderr
+            printed.write_text(done.stdout)
+    return SimpleNamespace(folder=folder, printed=printed.read_text())
+
+
+@pytest.fixture(scope="session")
+def bundle_path(request):
+    """A bundle trained on the simulated cells, without sim6. CELLGAUGE_TEST_BUNDLE names one to reuse."""
+    reused = os.environ.get("CELLGAUGE_TEST_BUNDLE")
+    return Path(reused) if reused else request.getfixturevalue("demo").folder / "demo.bundle"
+
+
+@pytest.fixture(scope="session")
+def bundle(bundle_path):
+    return cellgauge.load(bundle_path)
+
+
+@pytest.fixture(scope="session")
+def demo_cells():
+    """The folder of simulated cells, rated 5 Ah."""
+    return Path(cellgauge.__file__).parent / "pipelines" / "demo_cells"
+
+
+@pytest.fixture(scope="session")
+def unseen_log(demo_cells):
+    """The whole life of the simulated cell that `bundle` never saw."""
+    return cellgauge.read_log(demo_cells / "sim6.bdf.parquet")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command in this process and in an empty folder. The result has `status`, `out` and `err`."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=stop.value.code or 0, out=out, err=err)
+
+    return run
+
+
+def run_cli(*arguments):
+    return subprocess.run([sys.executable, "-m", "cellgauge", *map(str, arguments)], capture_output=True, text=True)

@@ -1,1 +1,45 @@
-"""Thin commands over the pipelines."""
+"""Thin commands over the pipelines. Each imports its pipeline when it runs, which keeps `--help` instant."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from cellgauge import __version__
+from cellgauge.cli import estimate, train
+from cellgauge.cli.console import show_error, show_warning
+from cellgauge.errors import CellgaugeError
+
+__all__: list[str] = []
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+app.command()(train.demo)
+app.command()(train.train)
+app.command()(estimate.estimate)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"cellgauge {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Turn battery ageing data into a gauge for SOH, SOC and power limits. Start with `cellgauge demo`."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A mistake by the user ends in one message and status 2."""
+    with warnings.catch_warnings():
+        warnings.showwarning = show_warning
+        try:
+            app(arguments, prog_name="cellgauge")
+        except CellgaugeError as error:
+            show_error(str(error))
+            sys.exit(2)

@@ -55,6 +55,13 @@ class Log:
         columns = {field.name: getattr(self, field.name) for field in fields(self) if field.name != "name"}
         return {column: values for column, values in columns.items() if values is not None}
 
+    def cell_temperature_c(self) -> Floats:
+        """The best reading of the cell's temperature that the log has: the surface, else the surroundings, else NaN."""
+        for column in (self.temperature_c, self.ambient_c):
+            if column is not None:
+                return column
+        return np.broadcast_to(np.nan, len(self))
+
     def __len__(self) -> int:
         return len(self.time_s)
 

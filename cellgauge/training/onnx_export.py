@@ -54,6 +54,11 @@ class Graph:
             return self._store(name, double)
         return self.node("Cast", [self._store(name, single)], f"{name}.double", to=TensorProto.DOUBLE)
 
+    def rows_of(self, name: str, table: np.ndarray, index: str) -> str:
+        """For each input row, the float64 entry of `table` that the value `index` picks. `table` keeps its type."""
+        double = self.node("Cast", [self._store(name, table)], f"{name}.double", to=TensorProto.DOUBLE)
+        return self.node("Gather", [double, index], f"{name}.rows")
+
     def indices(self, name: str, values: ArrayLike) -> str:
         """An int64 value, for axes, shapes and column numbers."""
         return self._store(name, np.asarray(values, dtype=np.int64))

@@ -35,7 +35,7 @@ def test_source_weights_follow_the_printed_formula():
 
 def test_no_penalty_and_no_scaling_is_the_plain_pseudo_inverse():
     inputs, target = curved_problem(700)
-    model = PLELMRegressor(8, alpha=0, standardize=False).fit(inputs, target)
+    model = PLELMRegressor(8, alpha=0, standardize=False, fit_intercept=False).fit(inputs, target)
     hidden = expit(inputs @ model.hidden_weights_ + model.hidden_bias_) * expit(inputs @ model.parallel_weights_)
     np.testing.assert_allclose(model.predict(inputs), hidden @ np.linalg.pinv(hidden) @ target, atol=1e-8)
     assert model.intercept_ == 0
@@ -46,7 +46,9 @@ def test_no_penalty_and_no_scaling_is_the_plain_pseudo_inverse():
 def test_weighted_fit_agrees_with_scikit_learn_ridge(alpha, standardize):
     inputs, target = curved_problem(1300)
     weight = np.random.default_rng(1).uniform(0, 3, len(target))
-    model = ELMRegressor(weights="random", alpha=alpha, standardize=standardize).fit(inputs, target + 5, weight)
+    model = ELMRegressor(weights="random", alpha=alpha, standardize=standardize, fit_intercept=standardize).fit(
+        inputs, target + 5, weight
+    )
     hidden = expit((inputs - model.input_mean_) / model.input_scale_ @ model.hidden_weights_ + model.hidden_bias_)
     ridge = Ridge(alpha, fit_intercept=standardize, solver="svd").fit(hidden, target + 5, weight)
     np.testing.assert_allclose(model.predict(inputs), ridge.predict(hidden), atol=1e-7)
@@ -87,3 +89,21 @@ def test_a_bad_setting_is_named(setting):
 def test_importing_the_elms_leaves_torch_alone():
     code = "import sys; from cellgauge.models import PLELMRegressor; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_selection_keeps_the_neurons_that_a_brute_force_search_finds():
+    random = np.random.default_rng(0)
+    inputs = random.standard_normal((300, 5))
+    target = np.sin(inputs[:, 0]) * inputs[:, 1]
+    pool = ELMRegressor(30, weights="sparse", standardize=False).fit(inputs, target)
+    hidden = 1 / (1 + np.exp(-inputs @ pool.hidden_weights_ - pool.hidden_bias_))
+
+    def loss(columns):
+        ridge = Ridge(0.01).fit(hidden[:, columns], target)
+        return np.sum((ridge.predict(hidden[:, columns]) - target) ** 2) + 0.01 * np.sum(ridge.coef_**2)
+
+    kept = []
+    for _ in range(3):
+        kept.append(min(set(range(30)) - set(kept), key=lambda column: loss([*kept, column])))
+    chosen = ELMRegressor(3, weights="sparse", n_candidates=30, alpha=0.01, standardize=False).fit(inputs, target)
+    np.testing.assert_array_equal(chosen.hidden_weights_, pool.hidden_weights_[:, kept])

@@ -1,0 +1,5 @@
+"""`python -m cellgauge`."""
+
+from cellgauge.cli import main
+
+main()

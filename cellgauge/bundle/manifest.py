@@ -1,0 +1,46 @@
+"""What `manifest.json` holds."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Literal
+
+from cellgauge.data.screening import SampleLimits
+from cellgauge.estimators.health import HealthSpec
+from cellgauge.estimators.ranges import Ranges
+from cellgauge.features.windows import WindowSpec
+
+FORMAT_VERSION = 1
+DEFAULT_CLASS_EDGES = (0.95, 0.90, 0.85, 0.80)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """A bundle's constants, and where they came from.
+
+    Attributes
+    ----------
+    class_edges
+        The SOH at which each class ends, falling.
+    windows, regressor
+        How features are made, and which graph estimates SOH from them. Both are None without learned SOH.
+    data_sha256
+        The hash of each cell or log that the bundle was fitted on.
+    """
+
+    rated_capacity_ah: float
+    sample_limits: SampleLimits
+    ranges: Ranges
+    class_edges: tuple[float, ...] = DEFAULT_CLASS_EDGES
+    health: HealthSpec = field(default_factory=HealthSpec)
+    windows: WindowSpec | None = None
+    regressor: Literal["plelm", "elm"] | None = None
+    data_sha256: dict[str, str] = field(default_factory=dict)
+    mlflow_run: str | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.rated_capacity_ah > 0 and self.sample_limits.gap_s > 0 and self.health.prior_std > 0):
+            raise ValueError("rated_capacity_ah, gap_s and prior_std must be positive")
+        if any(higher <= lower for higher, lower in pairwise(self.class_edges)):
+            raise ValueError("class_edges must fall")
+        if (self.windows is None) != (self.regressor is None):
+            raise ValueError("windows and regressor go together")

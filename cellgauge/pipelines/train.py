@@ -1,0 +1,128 @@
+"""The training job: read a dataset, fit a bundle, score it, and record the run in MLflow."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cellgauge.bundle.bundle import Bundle, check_destination
+from cellgauge.data.dataset import Cell, Dataset, read_dataset
+from cellgauge.errors import CellgaugeError, require_extra
+from cellgauge.training.settings import Settings, read_settings
+from cellgauge.training.tracking import Run, legal_name, start_run
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from cellgauge.training.evaluation import LifeScore
+    from cellgauge.training.fit_bundle import BundleFit
+
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What a training job made and measured."""
+
+    bundle: Bundle
+    fit: "BundleFit"
+    left_out: "pd.DataFrame"
+    tests: "list[LifeScore]"
+
+
+def train(
+    dataset: PathLike,
+    rated_capacity_ah: float,
+    *,
+    test_cells: Sequence[str] = (),
+    config: PathLike | dict[str, object] | None = None,
+    out: PathLike | None = None,
+) -> Bundle:
+    """Train a gauge on ageing cells, and record the run in MLflow.
+
+    Parameters
+    ----------
+    dataset
+        A folder with one log, or one sub-folder of logs, per cell, and optionally a ``capacity.csv``.
+    rated_capacity_ah
+        The capacity at which SOH is 1.
+    test_cells
+        Cells that are only scored. The scores go to the MLflow run.
+    config
+        A TOML file of settings, or a dictionary of them.
+    out
+        Where to save the bundle. `Bundle.save` can do that later.
+    """
+    names = [test_cells] if isinstance(test_cells, str) else test_cells
+    return run_training(
+        Path(dataset), rated_capacity_ah, names, read_settings(config), Path(out) if out else None
+    ).bundle
+
+
+def run_training(
+    folder: Path,
+    rated_capacity_ah: float,
+    test_cells: Sequence[str],
+    settings: Settings,
+    out: Path | None,
+    progress: Callable[[str], None] = lambda step: None,
+    tracking_folder: Path | None = None,
+) -> Training:
+    """`train`, with progress and everything that it measured. Input is checked before the slow imports and work."""
+    require_extra("train", "sklearn", "torch", "onnx", "mlflow")
+    if out:
+        check_destination(out)
+    progress(f"Reading {folder}")
+    dataset = read_dataset(folder, rated_capacity_ah, gap_s=settings.gap_s)
+    training_cells, held_out = _split(dataset, test_cells, folder)
+
+    progress("Starting the MLflow run")
+    from cellgauge.training.cross_validation import left_out_windows
+    from cellgauge.training.evaluation import score_life
+    from cellgauge.training.fit_bundle import fit_bundle
+
+    with start_run(f"train {folder.resolve().name}", tracking_folder) as run:
+        run.log_params(settings.model_dump() | {"rated_capacity_ah": rated_capacity_ah, "test_cells": [*test_cells]})
+        run.log_params({"data_sha256": {name: cell.sha256 for name, cell in dataset.cells.items()}})
+        fit = fit_bundle(training_cells, float(rated_capacity_ah), dataset.limits, settings, progress)
+        bundle = replace(fit.bundle, manifest=replace(fit.bundle.manifest, mlflow_run=run.run_id))
+        if out:
+            bundle.save(out)
+        progress("Scoring and recording")
+        training = Training(bundle, fit, left_out_windows(fit), [score_life(bundle, cell) for cell in held_out])
+        _record(run, training)
+    return training
+
+
+def _split(dataset: Dataset, test_cells: Sequence[str], folder: Path) -> tuple[list[Cell], list[Cell]]:
+    if unknown := [name for name in test_cells if name not in dataset.cells]:
+        raise CellgaugeError(f"{folder} has no cell {unknown[0]}. Choose test cells from: {', '.join(dataset.cells)}.")
+    training = [cell for name, cell in dataset.cells.items() if name not in test_cells]
+    if not training:
+        raise CellgaugeError(f"Every cell in {folder} is a test cell. Leave at least one to train on.")
+    return training, [cell for name, cell in dataset.cells.items() if name in test_cells]
+
+
+def _record(run: Run, training: Training) -> None:
+    from cellgauge.pipelines.plots import plot_confusion, plot_left_out, plot_life
+    from cellgauge.training.cross_validation import scores_by_cell
+
+    bundle, health, windows = training.bundle, training.fit.health, training.left_out
+    run.set_tags({"bundle_id": bundle.id, "split": health.split})
+    circuits = {f"class_{summary.soh_class}": summary.rmse_mv for summary in training.fit.classes if summary.cycles}
+    run.log_metrics({"circuit_rmse_mv": circuits, "test": {test.cell: test.figures() for test in training.tests}})
+    for test in training.tests:
+        run.log_figure(plot_life(test, f"Test cell {test.cell}"), f"test/{legal_name(test.cell)}.png")
+    for name, scores in scores_by_cell(windows).items():
+        with run.child(str(name)) as child:
+            if name == "ann":
+                model, metric = health.classifier, "cv_accuracy"
+                classes = len(bundle.circuits)
+                child.log_figure(plot_confusion(windows.true_class, windows.ann, classes), "confusion.png")
+            else:
+                model, metric = next(iter(health.regressors[str(name)].members.values())).soh_model, "cv_rmse"
+                child.log_figure(plot_left_out(windows, str(name)), "soh_through_life.png")
+            child.log_params(model.get_params() | {"data_sha256": bundle.manifest.data_sha256})
+            child.log_metrics({metric: scores.to_dict(), f"mean_{metric}": scores.mean()})
+            child.log_onnx(bundle.graphs[str(name)])

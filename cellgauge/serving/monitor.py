@@ -1,0 +1,125 @@
+"""One cell's gauge."""
+
+import math
+import os
+from operator import itemgetter
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellgauge.bundle.bundle import Bundle, load
+from cellgauge.data.log import Log
+from cellgauge.data.read import read_log
+from cellgauge.data.screening import FLAG_NAMES
+from cellgauge.errors import CellgaugeError
+from cellgauge.serving.gauge import INITIAL_SOC_STD, INITIAL_SOH_STD, Gauge
+from cellgauge.serving.passes import ROW
+from cellgauge.serving.state import decode_state, encode_state
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Estimate(NamedTuple):
+    """What the gauge knows after one sample. The fields are the columns of `Monitor.run`'s table.
+
+    SOC and SOH are fractions. `soh_low` to `soh_high` is a 90% interval. `flags` is empty, or names joined by ``|``.
+    """
+
+    time_s: float
+    soc: float
+    soc_std: float
+    soh: float
+    soh_low: float
+    soh_high: float
+    soh_class: int
+    flags: str
+
+
+FLAG_TEXTS = tuple(
+    "|".join(name for bit, name in enumerate(FLAG_NAMES) if flags >> bit & 1) for flags in range(2 ** len(FLAG_NAMES))
+)
+"""The text of each combination of flag bits."""
+
+_CHUNK_ROWS = 8192  # few enough that the rows stay in the processor's cache from one pass to the next
+_ONE_ROW = np.array([0, 1])
+_ROW_FIELDS = list(ROW.fields or ())
+_numbers_of = itemgetter(*map(_ROW_FIELDS.index, Estimate._fields[:-1]))
+_FLAGS = _ROW_FIELDS.index("flags")
+
+
+def estimate_of(row: tuple[Any, ...]) -> Estimate:
+    """The estimate in a filled-in row."""
+    return Estimate._make((*_numbers_of(row), FLAG_TEXTS[row[_FLAGS]]))
+
+
+class Monitor:
+    """Estimates one cell's SOC and SOH from its samples. A swapped cell gets a new monitor.
+
+    A log gives the same answer whole, in chunks or sample by sample, and no estimate depends on a later sample.
+
+    Parameters
+    ----------
+    bundle
+        A bundle, or what `cellgauge.load` takes.
+    initial_soc, initial_soc_std
+        A guess at SOC, and its standard deviation. Without a guess, the first voltage gives one.
+    initial_soh, initial_soh_std
+        The same for SOH. Without a guess, it starts as the spread of the training cells.
+    state
+        What `save_state` returned, to carry on from there. It may come from another bundle of the same rated capacity.
+    """
+
+    def __init__(
+        self,
+        bundle: Bundle | str | os.PathLike[str],
+        *,
+        initial_soc: float | None = None,
+        initial_soc_std: float = INITIAL_SOC_STD,
+        initial_soh: float | None = None,
+        initial_soh_std: float = INITIAL_SOH_STD,
+        state: bytes | None = None,
+    ) -> None:
+        self._gauge = Gauge.of(bundle if isinstance(bundle, Bundle) else load(bundle))
+        if state is None:
+            self._state = self._gauge.new_state(initial_soc, initial_soc_std, initial_soh, initial_soh_std)
+        elif initial_soc is None and initial_soh is None:
+            self._state = decode_state(state)
+            self._gauge.adopt(self._state)
+        else:
+            raise CellgaugeError("A saved state already holds SOC and SOH. Give it or the initial guesses, not both.")
+        self._row = np.zeros(1, ROW)
+        self._sample = self._row.view(np.float64)[:4]
+
+    def update(self, time_s: float, current_a: float, voltage_v: float, temperature_c: float | None = None) -> Estimate:
+        """Take one sample. Positive current charges, and None or NaN is a missing reading."""
+        self._sample[:] = time_s, current_a, voltage_v, math.nan if temperature_c is None else temperature_c
+        self._gauge.advance(self._state, self._row, _ONE_ROW)
+        return estimate_of(self._row.item())
+
+    def run(self, log: "Log | pd.DataFrame | str | os.PathLike[str]") -> "pd.DataFrame":
+        """Take a log's samples, after any taken before. Return a row of `Estimate`'s fields for each."""
+        import pandas as pd  # slow to import, and streaming does without it
+
+        columns: dict[str, Any] = self._run_columns(read_log(log))
+        columns["flags"] = pd.array(FLAG_TEXTS, dtype="str").take(columns["flags"])
+        return pd.DataFrame(columns, index=log.index if isinstance(log, pd.DataFrame) else None, copy=False)
+
+    def save_state(self) -> bytes:
+        """The state as a few kilobytes, versioned and checksummed, for ``Monitor(bundle, state=...)``."""
+        return encode_state(self._state)
+
+    def _run_columns(self, log: Log) -> dict[str, NDArray[Any]]:
+        """`run` as plain arrays, with the flags as bits."""
+        samples = (log.time_s, log.current_a, log.voltage_v, log.cell_temperature_c())
+        columns = {name: np.empty(len(log), int if name == "soh_class" else ROW[name]) for name in Estimate._fields}
+        chunk = np.empty(min(len(log), _CHUNK_ROWS), ROW)
+        for start in range(0, len(log), _CHUNK_ROWS):
+            rows = chunk[: len(log) - start]
+            for name, values in zip(_ROW_FIELDS, samples, strict=False):
+                rows[name] = values[start : start + len(rows)]
+            self._gauge.advance(self._state, rows, np.array([0, len(rows)]))
+            for name, values in columns.items():
+                values[start : start + len(rows)] = rows[name]
+        return columns

@@ -1,0 +1,57 @@
+"""One cell's whole state: a record of fixed size, and its saved form."""
+
+import struct
+import zlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellgauge.data.screening import CLOCK
+from cellgauge.errors import CellgaugeError
+from cellgauge.estimators.health import HEALTH_STATE
+from cellgauge.estimators.spkf import SPKF_STATE
+from cellgauge.features.windows import WINDOWING
+
+STATE_VERSION = 1
+
+STATE = np.dtype(
+    [
+        ("bundle_id", "u8"),
+        ("rated_capacity_ah", "f8"),
+        ("initial_soc", "f8"),  # NaN to take it from the first voltage
+        ("initial_soc_std", "f8"),
+        ("out_of_range", "i8"),  # the latest sample is,
+        ("run_left_range", "i8"),  # some sample of the present run was,
+        ("unfamiliar", "i8"),  # and the latest window was
+        ("filter_flags", "i8"),
+        ("clock", CLOCK),
+        ("windowing", WINDOWING),
+        ("health", HEALTH_STATE),
+        ("spkf", SPKF_STATE),
+    ]
+)
+
+_MAGIC = b"CGST"
+_HEADER = struct.Struct("<4sII")  # magic, version, CRC-32 of the record
+
+
+def encode_state(state: NDArray[np.void]) -> bytes:
+    """The saved form of an array that holds one state."""
+    record = state.tobytes()
+    return _HEADER.pack(_MAGIC, STATE_VERSION, zlib.crc32(record)) + record
+
+
+def decode_state(saved: bytes) -> NDArray[np.void]:
+    """Check a saved state, and return it as an array of one."""
+    if not isinstance(saved, bytes | bytearray | memoryview) or len(saved) < _HEADER.size or saved[:4] != _MAGIC:
+        raise CellgaugeError("This is not a monitor's state. Give the bytes that Monitor.save_state returned.")
+    _, version, checksum = _HEADER.unpack_from(saved)
+    if version > STATE_VERSION:
+        raise CellgaugeError(
+            f"The state has format {version}, which is newer than the {STATE_VERSION} that this release reads. "
+            "Upgrade cellgauge."
+        )
+    record = bytearray(saved[_HEADER.size :])
+    if len(record) != STATE.itemsize or zlib.crc32(record) != checksum:
+        raise CellgaugeError("The state is damaged. Restore an earlier one, or start the cell with a new monitor.")
+    return np.frombuffer(record, STATE)

@@ -1,0 +1,55 @@
+"""From labelled cells to a bundle."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from cellgauge.bundle.bundle import Bundle
+from cellgauge.bundle.manifest import Manifest
+from cellgauge.data.dataset import Cell
+from cellgauge.data.screening import SampleLimits
+from cellgauge.estimators.ranges import Ranges
+from cellgauge.training.circuit_classes import ClassSummary, fit_class_circuits
+from cellgauge.training.experts_export import export_experts
+from cellgauge.training.health_fit import HealthFit, fit_health
+from cellgauge.training.onnx_export import export_onnx
+from cellgauge.training.settings import Settings
+
+CHECKED_WINDOWS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class BundleFit:
+    """A bundle, and how its parts were fitted."""
+
+    bundle: Bundle
+    cells: list[str]
+    health: HealthFit
+    classes: list[ClassSummary]
+
+
+def fit_bundle(
+    cells: Sequence[Cell],
+    rated_capacity_ah: float,
+    limits: SampleLimits,
+    settings: Settings,
+    progress: Callable[[str], None],
+) -> BundleFit:
+    """Fit the SOH models and a circuit per class, and export the models to ONNX."""
+    progress("Fitting a circuit for each class")
+    circuits, classes = fit_class_circuits(cells, rated_capacity_ah, settings.class_edges)
+    health = fit_health(cells, rated_capacity_ah, settings, progress)
+    progress("Exporting to ONNX")
+    checked = health.left_out.features[:: 1 + len(health.left_out) // CHECKED_WINDOWS]
+    graphs = {name: export_experts(experts, checked) for name, experts in health.regressors.items()}
+    graphs["ann"] = export_onnx(health.classifier, checked)
+    manifest = Manifest(
+        rated_capacity_ah=rated_capacity_ah,
+        sample_limits=limits,
+        ranges=Ranges.from_logs([cell.screened.log for cell in cells]),
+        class_edges=settings.class_edges,
+        health=health.health,
+        windows=health.windows,
+        regressor=settings.regressor,
+        data_sha256={cell.name: cell.sha256 for cell in cells},
+    )
+    return BundleFit(Bundle(manifest, tuple(circuits), graphs), [cell.name for cell in cells], health, classes)

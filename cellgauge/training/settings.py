@@ -1,0 +1,61 @@
+"""What a user may set in training, and the TOML file that sets it."""
+
+import os
+import tomllib
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from cellgauge.bundle.manifest import DEFAULT_CLASS_EDGES
+from cellgauge.errors import CellgaugeError
+
+
+class Settings(BaseModel):
+    """The keys of the configuration file. `docs/training.md` explains each."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    seed: int = Field(0, ge=0, lt=2**32)
+    class_edges: tuple[Annotated[float, Field(gt=0, lt=1.5)], ...] = Field(
+        DEFAULT_CLASS_EDGES, min_length=1, max_length=9
+    )
+    gap_s: float | None = Field(None, gt=0)
+    buffer_soc: float = Field(0.0125, ge=0, le=0.1)
+    buffer_s: float = Field(0.0, ge=0)
+    regressor: Literal["plelm", "elm"] = "plelm"
+    neurons: int = Field(40, ge=1, le=500)
+    weights: Literal["sparse", "random", "halton", "source"] = "sparse"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if any(higher <= lower for higher, lower in pairwise(self.class_edges)):
+            raise ValueError("class_edges must fall, as in [0.95, 0.90, 0.85, 0.80]")
+        if self.buffer_soc < 0.001 and self.buffer_s < 1:
+            raise ValueError("buffer_soc must be at least 0.001, or buffer_s at least 1")
+        return self
+
+
+def read_settings(source: "str | os.PathLike[str] | dict[str, object] | None") -> Settings:
+    """Settings from a TOML file, or from a dictionary of the same keys."""
+    place = "The configuration" if source is None or isinstance(source, dict) else str(source)
+    try:
+        return Settings.model_validate(source or {} if source is None or isinstance(source, dict) else _read(source))
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = ".".join(map(str, problem["loc"]))
+        if problem["type"] == "extra_forbidden":
+            message = f"{key} is not a setting. Use these: {', '.join(Settings.model_fields)}"
+        else:
+            message = f"{key}: {problem['msg']}" if key else problem["msg"].removeprefix("Value error, ")
+        raise CellgaugeError(f"{place}: {message}.") from error
+
+
+def _read(path: str | os.PathLike[str]) -> dict[str, object]:
+    try:
+        return tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise CellgaugeError(f"{path} cannot be read ({error.strerror}). Check the path.") from error
+    except ValueError as error:
+        raise CellgaugeError(f"{path} is not valid TOML ({error}). Write one `key = value` on each line.") from error

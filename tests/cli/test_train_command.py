@@ -1,0 +1,29 @@
+import pandas as pd
+import pytest
+
+
+def test_the_demo_scores_an_unseen_cell_and_says_where_things_are(demo):
+    assert "simulated" in demo.printed
+    assert "mlflow ui" in demo.printed
+    assert (demo.folder / "sim6.png").read_bytes().startswith(b"\x89PNG")
+    assert pd.read_csv(demo.folder / "sim6.csv").soh.iloc[-1] == pytest.approx(0.747, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "config", "message"),
+    [
+        (["--rated-capacity", 5000], None, "mAh"),
+        (["--test-cells", "sim9"], None, "no cell sim9"),
+        (["--test-cells", "sim1,sim2,sim3,sim4,sim5,sim6"], None, "at least one"),
+        (["--out", "."], None, "mine.toml"),
+        (["--config", "mine.toml"], "nuerons = 3", "nuerons is not a setting"),
+        (["--config", "mine.toml"], "class_edges = [0.8, 0.9]", "must fall"),
+        (["--config", "mine.toml"], "seed =", "not valid TOML"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_writes_nothing(cli, demo_cells, tmp_path, arguments, config, message):
+    (tmp_path / "mine.toml").write_text(config or "")
+    done = cli("train", demo_cells, "--rated-capacity", 5, "--out", "new.bundle", *arguments)
+    assert (done.status, done.err.count("\n")) == (2, 1)
+    assert message in done.err
+    assert [path.name for path in tmp_path.iterdir()] == ["mine.toml"]

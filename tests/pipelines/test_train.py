@@ -1,0 +1,47 @@
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from mlflow import MlflowClient
+
+import cellgauge
+from cellgauge.pipelines.train import run_training
+from cellgauge.training.settings import Settings
+
+
+def test_mlflow_holds_a_parent_run_and_a_child_per_model(demo):
+    client = MlflowClient(f"sqlite:///{demo.folder}/mlflow.db")
+    parent = client.get_run(cellgauge.load(demo.folder / "demo.bundle").manifest.mlflow_run)
+    assert parent.info.status == "FINISHED"
+    assert len(parent.data.params["data_sha256.sim1"]) == 64
+    assert parent.data.metrics["test.sim6.soh_rmse"] < 2
+    assert parent.data.metrics["test.sim6.soc_rmse"] < 2
+    runs = client.search_runs([parent.info.experiment_id], f"tags.mlflow.parentRunId = '{parent.info.run_id}'")
+    children = {run.info.run_name: run for run in runs}
+    assert set(children) == {"elm", "plelm", "ann"}
+    assert {f"cv_rmse.sim{number}" for number in range(1, 6)} < set(children["plelm"].data.metrics)
+    assert "cv_rmse.sim6" not in children["plelm"].data.metrics
+    assert {file.path for file in client.list_artifacts(children["ann"].info.run_id)} == {"confusion.png", "model"}
+
+
+def test_one_young_cell_is_split_by_time_borrows_circuits_and_trains_the_same_twice(demo_cells, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (folder := tmp_path / "cells").mkdir()
+    table = pd.read_parquet(demo_cells / "sim1.bdf.parquet")
+    table[table["Cycle Count / 1"] <= 12].to_parquet(folder / "young.parquet")
+    shutil.copy(demo_cells / "sim2.bdf.parquet", folder / "tested.parquet")
+    config = {"neurons": 8, "buffer_soc": 0.0, "buffer_s": 90.0}
+    training = run_training(folder, 5.0, ["tested"], Settings(**config), None)
+    assert training.fit.health.split == "time"
+    assert training.fit.classes[-1].borrowed_from
+    assert list(training.bundle.manifest.data_sha256) == ["young"]
+    assert cellgauge.train(folder, 5, test_cells=["tested"], config=config).id == training.bundle.id
+
+
+def test_an_unseen_measured_cell(measured, tmp_path):
+    training = run_training(measured / "ageing/nasa", 2.0, ["B0005"], Settings(), None, tracking_folder=tmp_path)
+    (score,) = training.tests
+    assert score.figures()["soh_rmse"] == pytest.approx(0, abs=3)
+    assert score.figures()["soc_rmse"] == pytest.approx(0, abs=3)
+    assert np.isfinite(score.estimates[["soc", "soc_std", "soh", "soh_low", "soh_high"]]).all(axis=None)
