@@ -62,7 +62,9 @@ WINDOW_SPEC = np.dtype([(field.name, "f8") for field in fields(WindowSpec)])
 
 _DSOC, _VOLTAGE, _C_RATE, _LAG, _STEP_RESPONSE, _STEP_SIZE = range(6)
 
-WINDOWING = np.dtype([("buffering", BUFFERING), ("from_full", "i8"), ("ring", "f4", (RING_BUFFERS, 6))])
+WINDOWING = np.dtype(
+    [("buffering", BUFFERING), ("from_full", "i8"), ("drawn", "f8"), ("ring", "f4", (RING_BUFFERS, 6))]
+)
 """All zeros is the state before the first sample."""
 
 
@@ -73,6 +75,7 @@ def _keep(state: Record, spec: Record) -> None:
     first = buffering.run_buffers == 1
     if first:
         state.from_full = buffering.seen_full and abs(buffering.soc - buffer.dsoc - 1.0) < 0.01
+    state.drawn = 1.0 - buffering.soc if state.from_full and buffering.direction < 0 else 0.0
     slot = (buffering.run_buffers - 1) % RING_BUFFERS
     state.ring[slot, _DSOC] = abs(buffer.dsoc)
     state.ring[slot, _VOLTAGE] = buffer.voltage_sum / buffer.throughput - spec.full_voltage_v
@@ -139,8 +142,7 @@ def describe_window(state: Record, spec: Record, features: Floats) -> None:
     features[EXPERT] = _expert(state, buffers)
     features[LOG_DSOC] = math.log(dsoc)
     features[UNSTEADINESS] = steps / (steps + STEP_PRIOR)
-    if state.from_full and state.buffering.direction < 0:
-        features[DRAWN] = 1.0 - state.buffering.soc
+    features[DRAWN] = state.drawn
 
 
 @kernel

@@ -96,7 +96,7 @@ class Monitor:
         """Take one sample. Positive current charges, and None or NaN is a missing reading."""
         self._sample[:] = time_s, current_a, voltage_v, math.nan if temperature_c is None else temperature_c
         self._gauge.advance(self._state, self._row, _ONE_ROW)
-        return estimate_of(self._row.item())
+        return estimate_of(self._row.tolist()[0])
 
     def run(self, log: "Log | pd.DataFrame | str | os.PathLike[str]") -> "pd.DataFrame":
         """Take a log's samples, after any taken before. Return a row of `Estimate`'s fields for each."""

@@ -17,15 +17,15 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
     class_edges: tuple[Annotated[float, Field(gt=0, lt=1.5)], ...] = Field(
-        DEFAULT_CLASS_EDGES, min_length=1, max_length=9
+        default=DEFAULT_CLASS_EDGES, min_length=1, max_length=9
     )
-    gap_s: float | None = Field(None, gt=0)
-    buffer_soc: float = Field(0.0125, ge=0, le=0.1)
-    buffer_s: float = Field(0.0, ge=0)
+    gap_s: float | None = Field(default=None, gt=0)
+    buffer_soc: float = Field(default=0.0125, ge=0, le=0.1)
+    buffer_s: float = Field(default=0.0, ge=0)
     regressor: Literal["plelm", "elm"] = "plelm"
-    neurons: int = Field(40, ge=1, le=500)
+    neurons: int = Field(default=40, ge=1, le=500)
     weights: Literal["sparse", "random", "halton", "source"] = "sparse"
 
     @model_validator(mode="after")
