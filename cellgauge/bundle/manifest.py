@@ -6,6 +6,7 @@ from typing import Literal
 
 from cellgauge.data.screening import SampleLimits
 from cellgauge.estimators.health import HealthSpec
+from cellgauge.estimators.power_limits import PowerLimits
 from cellgauge.estimators.ranges import Ranges
 from cellgauge.features.windows import WindowSpec
 
@@ -19,6 +20,8 @@ class Manifest:
 
     Attributes
     ----------
+    power
+        The operating limits and the horizon that the power limits respect.
     class_edges
         The SOH at which each class ends, falling.
     windows, regressor
@@ -30,6 +33,7 @@ class Manifest:
     rated_capacity_ah: float
     sample_limits: SampleLimits
     ranges: Ranges
+    power: PowerLimits
     class_edges: tuple[float, ...] = DEFAULT_CLASS_EDGES
     health: HealthSpec = field(default_factory=HealthSpec)
     windows: WindowSpec | None = None

@@ -7,6 +7,7 @@ from cellgauge.bundle.bundle import Bundle
 from cellgauge.bundle.manifest import Manifest
 from cellgauge.data.dataset import Cell
 from cellgauge.data.screening import SampleLimits
+from cellgauge.estimators.power_limits import PowerLimits
 from cellgauge.estimators.ranges import Ranges
 from cellgauge.training.circuit_classes import ClassSummary, fit_class_circuits
 from cellgauge.training.experts_export import export_experts
@@ -35,6 +36,8 @@ def fit_bundle(
     progress: Callable[[str], None],
 ) -> BundleFit:
     """Fit the SOH models and a circuit per class, and export the models to ONNX."""
+    logs = [cell.screened.log for cell in cells]
+    power = PowerLimits.from_logs(logs, rated_capacity_ah, **settings.power)
     progress("Fitting a circuit for each class")
     circuits, classes = fit_class_circuits(cells, rated_capacity_ah, settings.class_edges)
     health = fit_health(cells, rated_capacity_ah, settings, progress)
@@ -45,7 +48,8 @@ def fit_bundle(
     manifest = Manifest(
         rated_capacity_ah=rated_capacity_ah,
         sample_limits=limits,
-        ranges=Ranges.from_logs([cell.screened.log for cell in cells]),
+        ranges=Ranges.from_logs(logs),
+        power=power,
         class_edges=settings.class_edges,
         health=health.health,
         windows=health.windows,

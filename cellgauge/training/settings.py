@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 
 from cellgauge.bundle.manifest import DEFAULT_CLASS_EDGES
 from cellgauge.errors import CellgaugeError
+from cellgauge.estimators.power_limits import check_limit
 
 
 class Settings(BaseModel):
@@ -27,6 +28,7 @@ class Settings(BaseModel):
     regressor: Literal["plelm", "elm"] = "plelm"
     neurons: int = Field(default=40, ge=1, le=500)
     weights: Literal["sparse", "random", "halton", "source"] = "sparse"
+    power: dict[str, float] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -34,6 +36,8 @@ class Settings(BaseModel):
             raise ValueError("class_edges must fall, as in [0.95, 0.90, 0.85, 0.80]")
         if self.buffer_soc < 0.001 and self.buffer_s < 1:
             raise ValueError("buffer_soc must be at least 0.001, or buffer_s at least 1")
+        for name, value in self.power.items():
+            check_limit(name, value)
         return self
 
 
@@ -49,7 +53,7 @@ def read_settings(source: "str | os.PathLike[str] | dict[str, object] | None") -
             message = f"{key} is not a setting. Use these: {', '.join(Settings.model_fields)}"
         else:
             message = f"{key}: {problem['msg']}" if key else problem["msg"].removeprefix("Value error, ")
-        raise CellgaugeError(f"{place}: {message}.") from error
+        raise CellgaugeError(f"{place}: {message.removesuffix('.')}.") from error
 
 
 def _read(path: str | os.PathLike[str]) -> dict[str, object]:
