@@ -25,14 +25,16 @@ def estimate(
     initial_soc_std: Annotated[float, Option(help="The standard deviation of that guess.")] = 0.3,
     initial_soh: Annotated[float | None, Option(help="A guess such as 0.9. Default: the training cells' mean.")] = None,
     initial_soh_std: Annotated[float, Option(help="The standard deviation of that guess.")] = 0.02,
+    horizon: Annotated[float | None, Option(metavar="S", help="Of the power limits. Default: the bundle's.")] = None,
     file_format: Annotated[FileFormat, Option("--format", help="The result tables' format.")] = FileFormat.csv,
 ) -> None:
     """Estimate SOC, SOH and power limits for each sample of each log."""
-    guesses = {
+    options = {
         "initial_soc": initial_soc,
         "initial_soc_std": initial_soc_std,
         "initial_soh": initial_soh,
         "initial_soh_std": initial_soh_std,
+        "horizon_s": horizon,
     }
     summaries = []
     with show_progress() as progress:
@@ -40,7 +42,7 @@ def estimate(
         from cellgauge.pipelines.estimate import estimate_logs
 
         progress("Estimating")
-        for count, summary in enumerate(estimate_logs(load(bundle), logs, out, file_format, **guesses), start=1):
+        for count, summary in enumerate(estimate_logs(load(bundle), logs, out, file_format, **options), start=1):
             summaries.append(summary)
             if count < len(logs) and count % (1 + len(logs) // 20) == 0:
                 progress(f"Estimated {count} of {len(logs)} logs")

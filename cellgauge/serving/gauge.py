@@ -35,6 +35,7 @@ class Gauge:
         for name in ("sample_limits", "ranges", "windows", "health"):
             if part := getattr(manifest, name):
                 self.constants[name] = part.pack()
+        self.constants["power"] = manifest.power.pack(bundle.circuits[0].thermal)
 
     @classmethod
     def of(cls, bundle: Bundle) -> "Gauge":

@@ -13,8 +13,10 @@ from cellgauge.data.log import Log
 from cellgauge.data.read import read_log
 from cellgauge.data.screening import FLAG_NAMES
 from cellgauge.errors import CellgaugeError
+from cellgauge.estimators.power import Capability
+from cellgauge.estimators.power_limits import check_limit
 from cellgauge.serving.gauge import INITIAL_SOC_STD, INITIAL_SOH_STD, Gauge
-from cellgauge.serving.passes import ROW
+from cellgauge.serving.passes import ROW, present_capability
 from cellgauge.serving.state import decode_state, encode_state
 
 if TYPE_CHECKING:
@@ -24,7 +26,8 @@ if TYPE_CHECKING:
 class Estimate(NamedTuple):
     """What the gauge knows after one sample. The fields are the columns of `Monitor.run`'s table.
 
-    SOC and SOH are fractions. `soh_low` to `soh_high` is a 90% interval. `flags` is empty, or names joined by ``|``.
+    SOC and SOH are fractions. `soh_low` to `soh_high` is a 90% interval. The limits are positive watts that can be
+    held for the horizon. `flags` is empty, or names joined by ``|``.
     """
 
     time_s: float
@@ -34,6 +37,8 @@ class Estimate(NamedTuple):
     soh_low: float
     soh_high: float
     soh_class: int
+    discharge_limit_w: float
+    charge_limit_w: float
     flags: str
 
 
@@ -55,7 +60,7 @@ def estimate_of(row: tuple[Any, ...]) -> Estimate:
 
 
 class Monitor:
-    """Estimates one cell's SOC and SOH from its samples. A swapped cell gets a new monitor.
+    """Estimates one cell's SOC, SOH and power limits from its samples. A swapped cell gets a new monitor.
 
     A log gives the same answer whole, in chunks or sample by sample, and no estimate depends on a later sample.
 
@@ -67,6 +72,8 @@ class Monitor:
         A guess at SOC, and its standard deviation. Without a guess, the first voltage gives one.
     initial_soh, initial_soh_std
         The same for SOH. Without a guess, it starts as the spread of the training cells.
+    horizon_s
+        How long the power limits can be held. By default it is the saved state's, or else the bundle's.
     state
         What `save_state` returned, to carry on from there. It may come from another bundle of the same rated capacity.
     """
@@ -79,6 +86,7 @@ class Monitor:
         initial_soc_std: float = INITIAL_SOC_STD,
         initial_soh: float | None = None,
         initial_soh_std: float = INITIAL_SOH_STD,
+        horizon_s: float | None = None,
         state: bytes | None = None,
     ) -> None:
         self._gauge = Gauge.of(bundle if isinstance(bundle, Bundle) else load(bundle))
@@ -89,6 +97,9 @@ class Monitor:
             self._gauge.adopt(self._state)
         else:
             raise CellgaugeError("A saved state already holds SOC and SOH. Give it or the initial guesses, not both.")
+        if horizon_s is not None:
+            check_limit("horizon_s", horizon_s)
+            self._state["horizon_s"] = horizon_s
         self._row = np.zeros(1, ROW)
         self._sample = self._row.view(np.float64)[:4]
 
@@ -96,7 +107,7 @@ class Monitor:
         """Take one sample. Positive current charges, and None or NaN is a missing reading."""
         self._sample[:] = time_s, current_a, voltage_v, math.nan if temperature_c is None else temperature_c
         self._gauge.advance(self._state, self._row, _ONE_ROW)
-        return estimate_of(self._row.tolist()[0])
+        return estimate_of(self._row.item(0))
 
     def run(self, log: "Log | pd.DataFrame | str | os.PathLike[str]") -> "pd.DataFrame":
         """Take a log's samples, after any taken before. Return a row of `Estimate`'s fields for each."""
@@ -106,9 +117,31 @@ class Monitor:
         columns["flags"] = pd.array(FLAG_TEXTS, dtype="str").take(columns["flags"])
         return pd.DataFrame(columns, index=log.index if isinstance(log, pd.DataFrame) else None, copy=False)
 
+    def limit_current(self, current_a: float) -> float:
+        """Clip a requested current to what the cell can hold for the horizon. Positive current charges."""
+        _check_demand("current", current_a)
+        able = self._capability(None)
+        return float(min(max(current_a, -able.discharge_a), able.charge_a))
+
+    def forecast_power(self, horizon_s: float) -> tuple[float, float]:
+        """The discharge and charge limits, in positive watts, that can be held from now for another horizon."""
+        able = self._capability(horizon_s)
+        return able.discharge_w, able.charge_w
+
+    def can_meet(self, power_w: float, horizon_s: float | None = None) -> bool:
+        """State of function: whether the cell can hold this power, by default for the horizon. Positive charges."""
+        _check_demand("power", power_w)
+        able = self._capability(horizon_s)
+        return bool(-able.discharge_w <= power_w <= able.charge_w)
+
     def save_state(self) -> bytes:
         """The state as a few kilobytes, versioned and checksummed, for ``Monitor(bundle, state=...)``."""
         return encode_state(self._state)
+
+    def _capability(self, horizon_s: float | None) -> Capability:
+        if horizon_s is not None:
+            check_limit("horizon_s", horizon_s)
+        return present_capability(self._state[0], self._gauge.constants, self._gauge.circuits, float(horizon_s or 0))
 
     def _run_columns(self, log: Log) -> dict[str, NDArray[Any]]:
         """`run` as plain arrays, with the flags as bits."""
@@ -123,3 +156,8 @@ class Monitor:
             for name, values in columns.items():
                 values[start : start + len(rows)] = rows[name]
         return columns
+
+
+def _check_demand(name: str, value: float) -> None:
+    if math.isnan(value):
+        raise CellgaugeError(f"The requested {name} is NaN. Give a number: positive to charge, negative to discharge.")

@@ -13,6 +13,8 @@ from cellgauge._compile import Record, kernel
 from cellgauge.data.log import Floats
 from cellgauge.data.screening import BAD_SAMPLE, GAP, OUT_OF_RANGE, SAMPLE_LIMITS, screen, screen_temperature
 from cellgauge.estimators.health import HEALTH_SPEC, Z_90, add_window, end_run, health_std, pass_time
+from cellgauge.estimators.power import Capability, capability, count_bad_sample, horizon_of, trusted_share
+from cellgauge.estimators.power_limits import POWER_LIMITS
 from cellgauge.estimators.ranges import RANGES, outside
 from cellgauge.estimators.spkf import spkf_soc, spkf_start, spkf_step
 from cellgauge.features.windows import WINDOW_SPEC, describe_window, window_step
@@ -29,6 +31,7 @@ CONSTANTS = np.dtype(
         ("ranges", RANGES),
         ("windows", WINDOW_SPEC),
         ("health", HEALTH_SPEC),
+        ("power", POWER_LIMITS),
     ]
 )
 
@@ -53,6 +56,8 @@ ROW = np.dtype(
         # From `track_charge`.
         ("soc", "f8"),
         ("soc_std", "f8"),
+        ("discharge_limit_w", "f8"),
+        ("charge_limit_w", "f8"),
     ]
 )
 
@@ -125,10 +130,12 @@ def track_health(
 
 @kernel
 def track_charge(states: Records, constants: Record, circuits: Records, rows: Records, bounds: Bounds) -> None:
-    """Fill in SOC, with the circuit of each row's class."""
+    """Fill in SOC and the power limits, with the circuit of each row's class."""
     for cell in range(len(states)):
         state = states[cell]
-        spkf = state.spkf
+        spkf, power = state.spkf, state.power
+        horizon_s = state.horizon_s or constants.power.horizon_s
+        horizon_class, horizon = 1, horizon_of(circuits[0], constants.power, horizon_s)
         for index in range(bounds[cell], bounds[cell + 1]):
             row = rows[index]
             circuit = circuits[min(row.soh_class, len(circuits)) - 1]
@@ -138,7 +145,7 @@ def track_charge(states: Records, constants: Record, circuits: Records, rows: Re
                 capacity_ah *= row.soh
             sample = row.current_a, row.voltage_v, row.temperature_c
             if row.flags & BAD_SAMPLE:
-                pass
+                count_bad_sample(power)
             elif spkf.started:
                 gap = row.flags & GAP != 0
                 state.filter_flags = spkf_step(spkf, circuit, capacity_ah, capacity_std_ah, row.step_s, gap, *sample)
@@ -150,3 +157,26 @@ def track_charge(states: Records, constants: Record, circuits: Records, rows: Re
             else:
                 row.soc = 0.5 if math.isnan(state.initial_soc) else state.initial_soc
                 row.soc_std = state.initial_soc_std
+            if not row.flags & BAD_SAMPLE:
+                if row.soh_class != horizon_class:
+                    horizon_class, horizon = row.soh_class, horizon_of(circuit, constants.power, horizon_s)
+                able = capability(
+                    circuit, constants.power, horizon, spkf.mean, row.soc_std, capacity_ah, spkf.temperature_c
+                )
+                power.discharge_w, power.charge_w, power.bad_samples = able.discharge_w, able.charge_w, 0
+            share = trusted_share(power)
+            row.discharge_limit_w, row.charge_limit_w = share * power.discharge_w, share * power.charge_w
+
+
+@kernel
+def present_capability(state: Record, constants: Record, circuits: Records, horizon_s: float) -> Capability:
+    """What a cell can hold from now on, derated like the columns. A horizon of 0 is the cell's usual one."""
+    spkf, limits = state.spkf, constants.power
+    if not spkf.started:
+        return Capability(0.0, 0.0, 0.0, 0.0)
+    circuit = circuits[min(state.health.soh_class, len(circuits)) - 1]
+    capacity_ah = constants.rated_capacity_ah * (state.health.soh if constants.learned else 1.0)
+    horizon = horizon_of(circuit, limits, horizon_s or state.horizon_s or limits.horizon_s)
+    able = capability(circuit, limits, horizon, spkf.mean, spkf_soc(spkf)[1], capacity_ah, spkf.temperature_c)
+    share = trusted_share(state.power)
+    return Capability(share * able.discharge_a, share * able.charge_a, share * able.discharge_w, share * able.charge_w)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from cellgauge.data.screening import CLOCK
 from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.health import HEALTH_STATE
+from cellgauge.estimators.power import POWER_STATE
 from cellgauge.estimators.spkf import SPKF_STATE
 from cellgauge.features.windows import WINDOWING
 
@@ -20,6 +21,7 @@ STATE = np.dtype(
         ("rated_capacity_ah", "f8"),
         ("initial_soc", "f8"),  # NaN to take it from the first voltage
         ("initial_soc_std", "f8"),
+        ("horizon_s", "f8"),  # of the power limits; 0 for the bundle's
         ("out_of_range", "i8"),  # the latest sample is,
         ("run_left_range", "i8"),  # some sample of the present run was,
         ("unfamiliar", "i8"),  # and the latest window was
@@ -28,6 +30,7 @@ STATE = np.dtype(
         ("windowing", WINDOWING),
         ("health", HEALTH_STATE),
         ("spkf", SPKF_STATE),
+        ("power", POWER_STATE),
     ]
 )
 

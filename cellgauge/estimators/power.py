@@ -1,0 +1,243 @@
+"""How much current and power a cell can hold for a horizon.
+
+The current limit is the largest constant current that keeps the full nonlinear circuit within the operating limits.
+The power limit is that current times the lowest voltage on the way, so holding the watts never takes more current.
+
+The kernels take the plain cell state, whichever filter made it. Inside, a direction is a `sign`, +1 to charge and -1
+to discharge, and currents are magnitudes.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cellgauge._compile import Record, kernel
+from cellgauge.cell.circuit import (
+    BRANCH,
+    HYSTERESIS,
+    SOC,
+    Conditions,
+    clip,
+    conditions_at,
+    kinetic_share,
+    look_up,
+    overpotential,
+    retention,
+    surface_soc,
+    terminal_voltage,
+)
+from cellgauge.data.log import Floats
+
+DERATING_STDS = 2.0
+TOLERANCE = 0.001
+"""The search ends this close to the voltage limit, as a share of it, and always on the safe side."""
+MOST_TRIALS = 12
+EARLIER_CHECKS = 5
+TAPER_K = 5.0
+"""Without a thermal model, the current limits fall to zero over this many kelvin below the temperature limit."""
+HELD_SAMPLES, RAMP_SAMPLES = 3, 10
+"""Bad samples are counted rather than timed, since their time may be what is wrong."""
+
+POWER_STATE = np.dtype([("discharge_w", "f8"), ("charge_w", "f8"), ("bad_samples", "i8")])
+"""The limits at the last good sample, and the run of bad ones since. All zeros allows no power."""
+
+Cell = Any
+"""A cell's state as a tuple, which the circuit's kernels index like an array but which stays in registers."""
+
+
+class Horizon(NamedTuple):
+    """What the length of the hold decides. It changes only with the circuit."""
+
+    duration_s: float
+    kept: tuple[float, float, float]
+    """The share of each branch's present current that is left at the end."""
+    rise_k_per_w: float
+    """NaN without a thermal model."""
+
+
+class Capability(NamedTuple):
+    """What a cell can hold. All four are magnitudes."""
+
+    discharge_a: float
+    charge_a: float
+    discharge_w: float
+    charge_w: float
+
+
+class _Hold(NamedTuple):
+    """A hold in one direction, but for its current."""
+
+    sign: float
+    cell: Cell
+    soc_per_coulomb: float
+    limit_v: float
+    heat_w: float
+    """The losses that would just reach the temperature limit, or infinity if none could."""
+    ocv_v: float
+
+
+@kernel
+def horizon_of(circuit: Record, limits: Record, duration_s: float) -> Horizon:
+    """Prepare a horizon. The surroundings are taken to be as warm as the cell is now."""
+    first, second, third, _ = retention(circuit, duration_s, 0.0)
+    lag_s = limits.heat_capacity_j_per_k * limits.resistance_k_per_w
+    return Horizon(duration_s, (first, second, third), -limits.resistance_k_per_w * math.expm1(-duration_s / lag_s))
+
+
+@kernel
+def capability(
+    circuit: Record,
+    limits: Record,
+    horizon: Horizon,
+    state: Floats,
+    soc_std: float,
+    capacity_ah: float,
+    temperature_c: float,
+) -> Capability:
+    """The limits of a cell in this state. A `soc_std` of zero gives them before derating.
+
+    Discharge is worked out for an emptier cell and charge for a fuller one. A NaN temperature is limited by nothing.
+    """
+    conditions = conditions_at(circuit, capacity_ah, temperature_c)
+    history = state[BRANCH], state[BRANCH + 1], state[BRANCH + 2], state[HYSTERESIS]
+    emptier = (state[SOC] - DERATING_STDS * soc_std, *history)
+    fuller = (state[SOC] + DERATING_STDS * soc_std, *history)
+    per_coulomb = 1.0 / (3600.0 * capacity_ah)
+
+    share, heat_w = _thermal_allowance(limits, horizon, temperature_c)
+    ocv_v = look_up(circuit, conditions, state[SOC]).ocv_v if heat_w < math.inf else 0.0
+    soc_a = 3600.0 * capacity_ah / horizon.duration_s
+    discharge_a = clip(soc_a * (emptier[SOC] - limits.min_soc), 0.0, share * limits.max_discharge_a)
+    charge_a = clip(soc_a * (limits.max_soc - fuller[SOC]), 0.0, share * limits.max_charge_a)
+    if temperature_c < limits.min_charge_temperature_c:
+        charge_a = 0.0
+
+    low, high = _response(circuit, conditions, horizon, emptier), _response(circuit, conditions, horizon, fuller)
+    discharge = _Hold(-1.0, emptier, per_coulomb, limits.min_voltage_v, heat_w, ocv_v)
+    charge = _Hold(1.0, fuller, per_coulomb, limits.max_voltage_v, heat_w, ocv_v)
+    discharge_a, discharge_v = _limit(circuit, conditions, horizon, discharge, low, discharge_a)
+    charge_a, charge_v = _limit(circuit, conditions, horizon, charge, high, charge_a)
+    # The same watts take more current at a lower voltage, so charge too is priced at the emptier cell's.
+    charge_v -= max(high.now_v - low.now_v, 0.0)
+    return Capability(discharge_a, charge_a, max(0.0, discharge_a * discharge_v), max(0.0, charge_a * charge_v))
+
+
+@kernel
+def trusted_share(state: Record) -> float:
+    """How much of the limits is left after the present run of bad samples."""
+    return clip((HELD_SAMPLES + RAMP_SAMPLES - state.bad_samples) / RAMP_SAMPLES, 0.0, 1.0)
+
+
+@kernel
+def count_bad_sample(state: Record) -> None:
+    """Lengthen the run of bad samples. The count stops once the limits are zero, so it cannot overflow."""
+    state.bad_samples = min(state.bad_samples + 1, HELD_SAMPLES + RAMP_SAMPLES)
+
+
+@kernel
+def _thermal_allowance(limits: Record, horizon: Horizon, temperature_c: float) -> tuple[float, float]:
+    """The share of the rated currents that is allowed, and the losses."""
+    if math.isnan(temperature_c):
+        return 1.0, math.inf
+    room_k = limits.max_temperature_c - temperature_c
+    if math.isnan(horizon.rise_k_per_w) or room_k <= 0.0:
+        return clip(room_k / TAPER_K, 0.0, 1.0), math.inf
+    most_w = max(limits.max_discharge_a, limits.max_charge_a) * (limits.max_voltage_v - limits.min_voltage_v)
+    return 1.0, room_k / horizon.rise_k_per_w if room_k < most_w * horizon.rise_k_per_w else math.inf
+
+
+class _Response(NamedTuple):
+    """Voltage as a straight line in the current: exact at the start of the hold, and a first guess at its end."""
+
+    now_v: float
+    now_ohm: float
+    end_v: float
+    end_ohm: float
+
+
+@kernel
+def _response(circuit: Record, conditions: Conditions, horizon: Horizon, cell: Cell) -> _Response:
+    elements = look_up(circuit, conditions, surface_soc(conditions, cell))
+    now_v = elements.ocv_v + elements.hysteresis_v * cell[HYSTERESIS] + overpotential(elements, conditions, cell, 0.0)
+    first, second, third = elements.branch_ohm
+    first *= (1.0 - horizon.kept[0]) * kinetic_share(conditions, cell[BRANCH])
+    second *= 1.0 - horizon.kept[1]
+    third *= 1.0 - horizon.kept[2]
+    relaxed_v = first * cell[BRANCH] + second * cell[BRANCH + 1] + third * cell[BRANCH + 2]
+    return _Response(now_v, elements.r0_ohm, now_v - relaxed_v, elements.r0_ohm + first + second + third)
+
+
+@kernel
+def _limit(
+    circuit: Record, conditions: Conditions, horizon: Horizon, hold: _Hold, response: _Response, most_a: float
+) -> tuple[float, float]:
+    """The limit in one direction, and the lowest voltage while it is held."""
+    sign, cell = hold.sign, hold.cell
+    room_v = sign * (hold.limit_v - response.now_v) - 0.5 * TOLERANCE * hold.limit_v
+    if most_a * response.now_ohm > room_v:
+        most_a = room_v / response.now_ohm
+    if not most_a > 0.0:
+        return 0.0, 0.0
+    guess_a = clip(sign * (hold.limit_v - response.end_v) / response.end_ohm, 0.05 * most_a, most_a)
+    current_a, lowest_v = _search(circuit, conditions, horizon, hold, guess_a, most_a, response.end_ohm)
+    if max(sign * cell[BRANCH], sign * cell[BRANCH + 1], sign * cell[BRANCH + 2]) > current_a > 0.0:
+        # A branch recovers from a heavier load while others build up, so the worst moment may come before the end.
+        for _ in range(EARLIER_CHECKS):
+            kept = math.sqrt(horizon.kept[0]), math.sqrt(horizon.kept[1]), math.sqrt(horizon.kept[2])
+            horizon = Horizon(0.5 * horizon.duration_s, kept, horizon.rise_k_per_w)
+            current_a, voltage_v = _search(circuit, conditions, horizon, hold, current_a, current_a, response.end_ohm)
+            lowest_v = min(lowest_v, voltage_v)
+    return current_a, min(lowest_v, response.now_v + sign * current_a * response.now_ohm)
+
+
+@kernel
+def _search(
+    circuit: Record,
+    conditions: Conditions,
+    horizon: Horizon,
+    hold: _Hold,
+    trial_a: float,
+    most_a: float,
+    slope_ohm: float,
+) -> tuple[float, float]:
+    """The largest current up to `most_a` that ends the horizon within the limits, and the voltage there.
+
+    Secant steps, with bisection when one leaves the bracket. Only a current that was tried and found safe is returned.
+    """
+    aim_v = 0.5 * TOLERANCE * hold.limit_v
+    safe_a, safe_v, unsafe_a = 0.0, 0.0, math.inf
+    last_a = last_room_v = 0.0
+    for trial in range(MOST_TRIALS):
+        voltage_v = _end_voltage(circuit, conditions, horizon, hold, trial_a)
+        room_v = hold.sign * (hold.limit_v - voltage_v)
+        if hold.heat_w < math.inf:
+            room_v = min(room_v, hold.heat_w / trial_a - hold.sign * (voltage_v - hold.ocv_v))
+        if room_v >= 0.0:
+            safe_a, safe_v = trial_a, voltage_v
+            if room_v <= 2.0 * aim_v or trial_a >= most_a:
+                break
+        else:
+            unsafe_a = trial_a
+        if trial > 0:
+            slope_ohm = (last_room_v - room_v) / (trial_a - last_a)
+        last_a, last_room_v = trial_a, room_v
+        trial_a = min(trial_a + (room_v - aim_v) / slope_ohm, most_a)
+        if not safe_a < trial_a < unsafe_a:
+            trial_a = min(0.5 * (safe_a + unsafe_a), most_a)
+    return safe_a, safe_v
+
+
+@kernel
+def _end_voltage(circuit: Record, conditions: Conditions, horizon: Horizon, hold: _Hold, magnitude_a: float) -> float:
+    """`advance` and `terminal_voltage` in one step over the horizon, which is exact for a constant current."""
+    cell, kept, current_a = hold.cell, horizon.kept, hold.sign * magnitude_a
+    moved = magnitude_a * horizon.duration_s * hold.soc_per_coulomb
+    end: Cell = (
+        cell[SOC] + hold.sign * moved,
+        current_a + kept[0] * (cell[BRANCH] - current_a),
+        current_a + kept[1] * (cell[BRANCH + 1] - current_a),
+        current_a + kept[2] * (cell[BRANCH + 2] - current_a),
+        hold.sign + math.exp(-circuit.hysteresis_rate * moved) * (cell[HYSTERESIS] - hold.sign),
+    )
+    return terminal_voltage(circuit, conditions, end, current_a)
