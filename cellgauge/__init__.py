@@ -9,11 +9,25 @@ if TYPE_CHECKING:
     from cellgauge.bundle.bundle import Bundle, load
     from cellgauge.data.log import Log
     from cellgauge.data.read import read_log
+    from cellgauge.pipelines.fit_cell import fit_cell
+    from cellgauge.pipelines.simulate import simulate
     from cellgauge.pipelines.train import train
     from cellgauge.serving.monitor import Estimate, Monitor
 
 __version__ = "0.1.0"
-__all__ = ["Bundle", "CellgaugeError", "CellgaugeWarning", "Estimate", "Log", "Monitor", "load", "read_log", "train"]
+__all__ = [
+    "Bundle",
+    "CellgaugeError",
+    "CellgaugeWarning",
+    "Estimate",
+    "Log",
+    "Monitor",
+    "fit_cell",
+    "load",
+    "read_log",
+    "simulate",
+    "train",
+]
 
 # Names are imported on first use, so that `cellgauge --help` is instant and estimating never loads the training stack.
 _HOMES = {
@@ -21,8 +35,10 @@ _HOMES = {
     "Estimate": "serving.monitor",
     "Log": "data.log",
     "Monitor": "serving.monitor",
+    "fit_cell": "pipelines.fit_cell",
     "load": "bundle.bundle",
     "read_log": "data.read",
+    "simulate": "pipelines.simulate",
     "train": "pipelines.train",
 }
 

@@ -62,6 +62,36 @@ def unseen_log(demo_cells):
     return cellgauge.read_log(demo_cells / "sim6.bdf.parquet")
 
 
+@pytest.fixture(scope="session")
+def cell_logs():
+    """Simulated drive cycles of a known 3 Ah cell at 10 and 30 °C, from full: its `model`, and the `logs`."""
+    from dataclasses import replace
+
+    import numpy as np
+
+    from cellgauge.cell.model import CellModel, Thermal
+    from cellgauge.cell.simulate import simulate
+
+    ocv_v = [3.0, 3.45, 3.55, 3.62, 3.68, 3.75, 3.84, 3.92, 4.0, 4.08, 4.18]
+    model = replace(CellModel.constant(3.0, ocv_v, 0.03, [(0.015, 10.0), (0.02, 120.0)]), thermal=Thermal(50.0, 10.0))
+    random, logs = np.random.default_rng(0), []
+    for ambient_c in (10.0, 30.0):
+        current_a = np.repeat(random.permutation(np.tile([-8.0, -5.0, -2.5, -1.0, 0.0, 3.0], 25)), 15)
+        load = cellgauge.Log(2.0 * np.arange(2265), np.r_[np.zeros(10), np.full(5, -8.0), current_a], np.zeros(2265))
+        truth = simulate(model, load, 1.0, ambient_c)
+        voltage_v = truth.voltage_v + random.normal(0, 0.001, len(load))
+        logs.append(replace(load, voltage_v=voltage_v, temperature_c=truth.temperature_c, name=f"at{ambient_c:.0f}"))
+    return SimpleNamespace(model=model, logs=logs)
+
+
+@pytest.fixture(scope="session")
+def cell_bundle_path(cell_logs, tmp_path_factory):
+    """A `fit-cell` bundle of `cell_logs`, with a thermal model and no learned SOH."""
+    path = tmp_path_factory.mktemp("cell") / "cell.bundle"
+    cellgauge.fit_cell(cell_logs.logs, 3.0, out=path)
+    return path
+
+
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Run a command in this process and in an empty folder. The result has `status`, `out` and `err`."""

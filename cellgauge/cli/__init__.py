@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from cellgauge import __version__
-from cellgauge.cli import estimate, train
+from cellgauge.cli import cell, estimate, train
 from cellgauge.cli.console import show_error, show_warning
 from cellgauge.errors import CellgaugeError
 
@@ -16,7 +16,9 @@ __all__: list[str] = []
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(train.demo)
 app.command()(train.train)
+app.command()(cell.fit_cell)
 app.command()(estimate.estimate)
+app.command()(cell.simulate)
 
 
 def _print_version(asked: bool) -> None:

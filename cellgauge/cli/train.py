@@ -32,6 +32,7 @@ def train(
     out: Annotated[Path, Option(metavar="BUNDLE", help="The bundle to write.")],
     test_cells: Annotated[str, Option(metavar="A,B", help="Cells that are only scored.")] = "",
     config: Annotated[Path | None, Option(metavar="FILE.toml", help="Training settings.")] = None,
+    start: Annotated[Path | None, Option(metavar="BUNDLE", help="Start the circuits from a `fit-cell` bundle.")] = None,
 ) -> None:
     """Train SOH models and a circuit per SOH class on ageing cells."""
     with show_progress() as progress:
@@ -40,7 +41,7 @@ def train(
         from cellgauge.training.tracking import ui_command
 
         names = [name.strip() for name in test_cells.split(",") if name.strip()]
-        training = run_training(dataset, rated_capacity, names, read_settings(config), out, progress)
+        training = run_training(dataset, rated_capacity, names, read_settings(config), out, progress, start=start)
     _show_training(training)
     print(f"\nBundle:  {printable(out)}\nMLflow:  {ui_command()}")
 

@@ -2,11 +2,14 @@
 
 import os
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from cellgauge.data.read import log_name
 from cellgauge.errors import CellgaugeError
@@ -29,6 +32,19 @@ def result_paths(logs: Sequence[Path], out: Path, extension: str) -> list[Path]:
     return paths
 
 
+def check_result_file(path: Path, inputs: Sequence[Path], option: str) -> None:
+    """Raise now, before the work, if a file cannot be written here or would replace an input."""
+    if (identity := _identity(path)) and identity in map(_identity, inputs):
+        raise CellgaugeError(f"{path} is an input, and would be overwritten. Give {option} another path.")
+    if path.is_dir():
+        raise CellgaugeError(f"{path} is a folder. Give {option} the name of a file.")
+    parent = next(parent for parent in path.absolute().parents if parent.exists())
+    if not (parent.is_dir() and os.access(parent, os.W_OK)):
+        raise CellgaugeError(
+            f"{path} cannot be made, as {parent} is not a writable folder. Give {option} another path."
+        )
+
+
 def _identity(path: Path) -> tuple[int, int] | None:
     try:
         status = path.stat()
@@ -37,22 +53,51 @@ def _identity(path: Path) -> tuple[int, int] | None:
     return status.st_dev, status.st_ino
 
 
+def record_batch(columns: Mapping[str, "NDArray[Any] | pa.Array"]) -> pa.RecordBatch:
+    """Columns of numbers as Arrow's, without a copy. Arrow's own conversion would import pandas, which is slow."""
+    arrays = [values if isinstance(values, pa.Array) else _numbers(values) for values in columns.values()]
+    return pa.RecordBatch.from_arrays(arrays, list(columns))
+
+
+def text_column(texts: Sequence[str], choices: NDArray[np.integer]) -> pa.Array:
+    """The column ``texts[choices]``, likewise without pandas."""
+    encoded = [text.encode() for text in texts]
+    offsets = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    table = pa.StringArray.from_buffers(len(texts), pa.py_buffer(offsets), pa.py_buffer(b"".join(encoded)))
+    return table.take(_numbers(choices))
+
+
+def _numbers(values: NDArray[Any]) -> pa.Array:
+    buffer = pa.py_buffer(np.ascontiguousarray(values))
+    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [None, buffer])
+
+
 @contextmanager
-def result_writer(path: Path, schema: pa.Schema) -> Iterator[Callable[[pa.RecordBatch], None]]:
-    """Yield a function that appends rows to a CSV or Parquet file. An earlier file stays if the block fails."""
+def whole_file(path: Path, option: str) -> Iterator[Path]:
+    """Yield a scratch path that becomes `path` when the block ends. An earlier file stays if the block fails."""
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
-            with pa.OSFile(os.fspath(partial), "wb") as file, _open_writer(file, path.suffix, schema) as writer:
-                yield writer.write_batch
+            yield partial
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
     except OSError as error:
         raise CellgaugeError(
-            f"{path} cannot be written ({error.strerror or error}). Give --out another folder."
+            f"{path} cannot be written ({error.strerror or error}). Give {option} another place."
         ) from error
+
+
+@contextmanager
+def result_writer(path: Path, schema: pa.Schema) -> Iterator[Callable[[pa.RecordBatch], None]]:
+    """Yield a function that appends rows to a CSV or Parquet file, which appears whole or not at all."""
+    with (
+        whole_file(path, "--out") as partial,
+        pa.OSFile(os.fspath(partial), "wb") as file,
+        _open_writer(file, path.suffix, schema) as writer,
+    ):
+        yield writer.write_batch
 
 
 def _open_writer(file: pa.NativeFile, suffix: str, schema: pa.Schema) -> "pa.ipc.RecordBatchWriter":

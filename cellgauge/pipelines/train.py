@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cellgauge.bundle.bundle import Bundle, check_destination
+from cellgauge.bundle.bundle import Bundle, check_destination, load
 from cellgauge.data.dataset import Cell, Dataset, read_dataset
 from cellgauge.errors import CellgaugeError, require_extra
 from cellgauge.training.settings import Settings, read_settings
@@ -37,6 +37,7 @@ def train(
     *,
     test_cells: Sequence[str] = (),
     config: PathLike | dict[str, object] | None = None,
+    start: Bundle | PathLike | None = None,
     out: PathLike | None = None,
 ) -> Bundle:
     """Train a gauge on ageing cells, and record the run in MLflow.
@@ -51,12 +52,15 @@ def train(
         Cells that are only scored. The scores go to the MLflow run.
     config
         A TOML file of settings, or a dictionary of them.
+    start
+        A `fit_cell` bundle of the same cell type. The class circuits start from its circuit, and so keep what ageing
+        logs lack, such as other temperatures and the thermal model.
     out
         Where to save the bundle. `Bundle.save` can do that later.
     """
     names = [test_cells] if isinstance(test_cells, str) else test_cells
     return run_training(
-        Path(dataset), rated_capacity_ah, names, read_settings(config), Path(out) if out else None
+        Path(dataset), rated_capacity_ah, names, read_settings(config), Path(out) if out else None, start=start
     ).bundle
 
 
@@ -68,6 +72,7 @@ def run_training(
     out: Path | None,
     progress: Callable[[str], None] = lambda step: None,
     tracking_folder: Path | None = None,
+    start: Bundle | PathLike | None = None,
 ) -> Training:
     """`train`, with progress and everything that it measured. Input is checked before the slow imports and work."""
     require_extra("train", "sklearn", "torch", "onnx", "mlflow")
@@ -75,6 +80,7 @@ def run_training(
         check_destination(out)
     progress(f"Reading {folder}")
     dataset = read_dataset(folder, rated_capacity_ah, gap_s=settings.gap_s)
+    origin = None if start is None else _load_start(start, rated_capacity_ah, out)
     training_cells, held_out = _split(dataset, test_cells, folder)
 
     progress("Starting the MLflow run")
@@ -85,7 +91,10 @@ def run_training(
     with start_run(f"train {folder.resolve().name}", tracking_folder) as run:
         run.log_params(settings.model_dump() | {"rated_capacity_ah": rated_capacity_ah, "test_cells": [*test_cells]})
         run.log_params({"data_sha256": {name: cell.sha256 for name, cell in dataset.cells.items()}})
-        fit = fit_bundle(training_cells, float(rated_capacity_ah), dataset.limits, settings, progress)
+        if origin:
+            run.log_params({"start_bundle_id": origin.id})
+        circuit = origin.circuits[0] if origin else None
+        fit = fit_bundle(training_cells, float(rated_capacity_ah), dataset.limits, settings, progress, circuit)
         bundle = replace(fit.bundle, manifest=replace(fit.bundle.manifest, mlflow_run=run.run_id))
         if out:
             bundle.save(out)
@@ -93,6 +102,18 @@ def run_training(
         training = Training(bundle, fit, left_out_windows(fit), [score_life(bundle, cell) for cell in held_out])
         _record(run, training)
     return training
+
+
+def _load_start(start: Bundle | PathLike, rated_capacity_ah: float, out: Path | None) -> Bundle:
+    bundle = start if isinstance(start, Bundle) else load(start)
+    if not isinstance(start, Bundle) and out and out.resolve() == Path(start).resolve():
+        raise CellgaugeError(f"The result would overwrite the starting bundle {start}. Give --out another name.")
+    if not 0.8 <= bundle.manifest.rated_capacity_ah / rated_capacity_ah <= 1.25:
+        raise CellgaugeError(
+            f"The starting bundle {start} is for {bundle.manifest.rated_capacity_ah:g} Ah, and these cells are rated "
+            f"{rated_capacity_ah:g} Ah. Start from a bundle of the same cell type."
+        )
+    return bundle
 
 
 def _split(dataset: Dataset, test_cells: Sequence[str], folder: Path) -> tuple[list[Cell], list[Cell]]:

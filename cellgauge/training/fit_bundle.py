@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.bundle.manifest import Manifest
+from cellgauge.cell.model import CellModel
 from cellgauge.data.dataset import Cell
 from cellgauge.data.screening import SampleLimits
 from cellgauge.estimators.power_limits import PowerLimits
@@ -34,12 +35,13 @@ def fit_bundle(
     limits: SampleLimits,
     settings: Settings,
     progress: Callable[[str], None],
+    start: CellModel | None = None,
 ) -> BundleFit:
-    """Fit the SOH models and a circuit per class, and export the models to ONNX."""
+    """Fit the SOH models and a circuit per class, from `start` if given, and export the models to ONNX."""
     logs = [cell.screened.log for cell in cells]
     power = PowerLimits.from_logs(logs, rated_capacity_ah, **settings.power)
     progress("Fitting a circuit for each class")
-    circuits, classes = fit_class_circuits(cells, rated_capacity_ah, settings.class_edges)
+    circuits, classes = fit_class_circuits(cells, rated_capacity_ah, settings.class_edges, start)
     health = fit_health(cells, rated_capacity_ah, settings, progress)
     progress("Exporting to ONNX")
     checked = health.left_out.features[:: 1 + len(health.left_out) // CHECKED_WINDOWS]

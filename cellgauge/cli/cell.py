@@ -1,0 +1,135 @@
+"""`fit-cell` and `simulate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from cellgauge.cli.console import printable, show_error, show_progress, show_table
+from cellgauge.errors import CellgaugeError
+
+if TYPE_CHECKING:
+    from cellgauge.bundle.manifest import Manifest
+    from cellgauge.pipelines.simulate import SimulationSummary
+    from cellgauge.training.cell_fit import CellFit
+
+_RANGE_LABELS = {"soc": "SOC", "current_a": "Current, A", "voltage_v": "Voltage, V", "temperature_c": "Temperature, °C"}
+
+
+def fit_cell(
+    logs: Annotated[
+        list[Path], Argument(metavar="LOG...", help="Each starts full, unless it starts by charging from empty.")
+    ],
+    capacity: Annotated[float, Option(metavar="AH", help="The charge between SOC 1 and SOC 0, in Ah.")],
+    out: Annotated[Path, Option(metavar="BUNDLE", help="The bundle to write.")],
+    plot: Annotated[Path | None, Option(metavar="FILE.png", help="The fit's plot. Default: BUNDLE.png.")] = None,
+    gap: Annotated[
+        float | None, Option(metavar="S", help="The longest step that is integrated. Default: from the sampling.")
+    ] = None,
+    min_voltage: Annotated[float | None, Option(metavar="V", help="Default: the lowest in the logs.")] = None,
+    max_voltage: Annotated[float | None, Option(metavar="V", help="Default: the highest in the logs.")] = None,
+    max_discharge_current: Annotated[
+        float | None, Option(metavar="A", help="Without a sign. Default: from the logs.")
+    ] = None,
+    max_charge_current: Annotated[float | None, Option(metavar="A", help="Default: from the logs.")] = None,
+    min_soc: Annotated[float | None, Option(metavar="X", help="Default: 0.")] = None,
+    max_soc: Annotated[float | None, Option(metavar="X", help="Default: 1.")] = None,
+    max_temperature: Annotated[
+        float | None, Option(metavar="C", help="Default: 60 °C, or the logs' highest if above.")
+    ] = None,
+    min_charge_temperature: Annotated[
+        float | None, Option(metavar="C", help="No charging below it. Default: none.")
+    ] = None,
+    horizon: Annotated[
+        float | None, Option(metavar="S", help="How long a power limit can be held. Default: 10 s.")
+    ] = None,
+) -> None:
+    """Fit a circuit and a thermal model to slow runs, pulse tests or drive cycles.
+
+    The --min and --max options are the cell's operating limits, which bound its power limits.
+    """
+    power = {
+        "min_voltage_v": min_voltage,
+        "max_voltage_v": max_voltage,
+        "max_discharge_a": max_discharge_current,
+        "max_charge_a": max_charge_current,
+        "min_soc": min_soc,
+        "max_soc": max_soc,
+        "max_temperature_c": max_temperature,
+        "min_charge_temperature_c": min_charge_temperature,
+        "horizon_s": horizon,
+    }
+    with show_progress() as progress:
+        from cellgauge.pipelines.fit_cell import characterise, plot_beside
+
+        plot = plot or plot_beside(out)
+        result = characterise(logs, capacity, power, gap, out, plot, progress)
+    _show_fit(result.fit)
+    _show_limits(result.bundle.manifest)
+    print(f"\nBundle:  {printable(out)}\nPlot:    {printable(plot)}")
+
+
+def _show_fit(fit: "CellFit") -> None:
+    rows = [(log.name, len(log.time_s), log.voltage_rmse_mv, log.temperature_rmse_k) for log in fit.logs]
+    show_table(
+        "The error on the logs that were fitted",
+        ["Log", "Samples", "Voltage RMSE, mV", "Temperature RMSE, K"],
+        [*rows, ("Mean", "", fit.voltage_rmse_mv, "")] if len(rows) > 1 else rows,
+    )
+    show_table(
+        "The ranges that the logs cover",
+        ["", "From", "To"],
+        [(_RANGE_LABELS[name], *extremes) for name, extremes in fit.ranges.items()],
+    )
+
+
+def _show_limits(manifest: "Manifest") -> None:
+    power = manifest.power
+    print(
+        f"\nPower limits hold for {power.horizon_s:g} s, within {power.min_voltage_v:.2f} to {power.max_voltage_v:.2f} V, "
+        f"{power.max_discharge_a:.3g} A of discharge, {power.max_charge_a:.3g} A of charge and "
+        f"{power.max_temperature_c:.0f} °C.\nA step of more than {manifest.sample_limits.gap_s:.0f} s is a gap."
+    )
+
+
+def simulate(
+    bundle: Annotated[str, Argument(help="A bundle from `fit-cell` or `train`.")],
+    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Time and current. No voltage is needed.")],
+    out: Annotated[Path, Option(metavar="DIR", help="Write a result table per log here.")],
+    initial_soc: Annotated[float, Option(metavar="X", help="SOC at the first row, from 0 to 1.")],
+    ambient: Annotated[
+        float | None, Option(metavar="C", help="In °C. Default: the log's ambient, or else its first surface reading.")
+    ] = None,
+    predict_temperature: Annotated[
+        bool, Option("--predict-temperature", help="Predict the temperature even where the log has it.")
+    ] = False,
+    soh: Annotated[
+        float | None, Option(metavar="X", help="Such as 0.85. Default: the bundle's healthiest cell.")
+    ] = None,
+) -> None:
+    """Predict voltage, SOC and temperature from each log's current, open loop."""
+    from cellgauge.bundle.bundle import load
+    from cellgauge.pipelines.simulate import simulate_logs
+
+    with show_progress() as progress:
+        progress("Simulating")
+        results = list(simulate_logs(load(bundle), logs, out, initial_soc, ambient, predict_temperature, soh))
+    if done := [result for result in results if not isinstance(result, CellgaugeError)]:
+        header = ["Log", "Rows", "Final SOC, %", "Voltage, V", "Peak temperature, °C", "RMSE against the log, mV"]
+        show_table("The simulated cell", header, map(_simulation_row, done))
+        print(f"\nResults: {printable(out)}")
+    if errors := [result for result in results if isinstance(result, CellgaugeError)]:
+        for error in errors:
+            show_error(str(error))
+        raise Exit(2)
+
+
+def _simulation_row(summary: "SimulationSummary") -> tuple[object, ...]:
+    return (
+        summary.name,
+        summary.rows,
+        f"{100 * summary.final_soc:.1f}",
+        f"{summary.min_voltage_v:.3f} to {summary.max_voltage_v:.3f}",
+        f"{summary.max_temperature_c:.1f}",
+        summary.voltage_rmse_mv,
+    )

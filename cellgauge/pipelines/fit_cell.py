@@ -1,0 +1,143 @@
+"""The characterisation job: fit one cell's circuit and thermal model, and save them as a bundle."""
+
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+from cellgauge.bundle.bundle import Bundle, check_destination
+from cellgauge.bundle.manifest import Manifest
+from cellgauge.data.log import Log
+from cellgauge.data.read import read_log
+from cellgauge.data.screening import screen_log
+from cellgauge.errors import CellgaugeError
+from cellgauge.estimators.power_limits import PowerLimits, check_limits
+from cellgauge.estimators.ranges import Ranges
+from cellgauge.pipelines.results import check_result_file, whole_file
+from cellgauge.training import cell_fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathLike = str | os.PathLike[str]
+LogSource: TypeAlias = "Log | pd.DataFrame | PathLike"
+
+
+@dataclass(frozen=True, eq=False)
+class Characterisation:
+    """A bundle, and how well its cell matches the logs."""
+
+    bundle: Bundle
+    fit: cell_fit.CellFit
+
+
+def fit_cell(
+    logs: "Sequence[LogSource] | LogSource",
+    capacity_ah: float,
+    *,
+    power: Mapping[str, float] | None = None,
+    gap_s: float | None = None,
+    out: PathLike | None = None,
+    plot: PathLike | None = None,
+) -> Bundle:
+    """Fit a circuit and a thermal model to characterisation logs. The bundle has no learned SOH.
+
+    Parameters
+    ----------
+    logs
+        Slow runs, pulse tests or drive cycles of one cell type, at any temperatures, as paths, DataFrames or `Log`s.
+        Each starts full, unless it starts by charging from empty.
+    capacity_ah
+        SOC's denominator: SOC is 1 at full, and 0 once this much has been drawn.
+    power
+        Operating limits, such as ``{"min_voltage_v": 2.5, "max_discharge_a": 20}``. The keys are those of `train`'s
+        ``[power]`` table. Those left out come from the logs.
+    gap_s
+        The longest step between samples that is integrated. By default it is set from the logs' sampling.
+    out
+        Where to save the bundle. `Bundle.save` can do that later.
+    plot
+        A PNG file for the fit against the measurements.
+    """
+    single = isinstance(logs, str | os.PathLike | Log) or hasattr(logs, "columns")
+    sources = [logs] if single else list(logs)  # type: ignore[arg-type]
+    destinations = Path(out) if out else None, Path(plot) if plot else None
+    return characterise(sources, capacity_ah, power or {}, gap_s, *destinations).bundle
+
+
+def characterise(
+    sources: Sequence[LogSource],
+    capacity_ah: float,
+    power: Mapping[str, float | None],
+    gap_s: float | None,
+    out: Path | None,
+    plot: Path | None,
+    progress: Callable[[str], None] = lambda step: None,
+) -> Characterisation:
+    """`fit_cell`, with progress and the fit itself. Options and destinations are checked before the work."""
+    chosen = check_limits(dict(power))
+    if gap_s is not None and not 0 < gap_s < float("inf"):
+        raise CellgaugeError(f"The gap limit is {gap_s:g}. Give a positive number of seconds.")
+    if out:
+        check_destination(out)
+    if plot:
+        _check_plot(plot, out, [Path(source) for source in sources if isinstance(source, str | os.PathLike)])
+    progress("Reading the logs")
+    logs = _named_apart([read_log(source) for source in sources])
+    progress(f"Fitting the cell to {sum(map(len, logs)):,} samples")
+    fit = cell_fit.fit_cell(logs, float(capacity_ah), gap_s=gap_s)
+    accepted = [screen_log(log, fit.limits).log for log in logs]
+    manifest = Manifest(
+        rated_capacity_ah=float(capacity_ah),
+        sample_limits=fit.limits,
+        ranges=Ranges.from_logs(accepted),
+        power=PowerLimits.from_logs(accepted, capacity_ah, **chosen),
+        data_sha256={log.name: _sha256(source, log) for source, log in zip(sources, logs, strict=True)},
+    )
+    bundle = Bundle(manifest, (fit.model,))
+    if out:
+        bundle.save(out)
+    if plot:
+        progress("Plotting")
+        _save_plot(fit, plot)
+    return Characterisation(bundle, fit)
+
+
+def plot_beside(bundle: Path) -> Path:
+    """The plot's default place: ``nmc.bundle`` gives ``nmc.bundle.png``."""
+    folder = bundle.resolve() if bundle.name in ("", "..") else bundle
+    return folder.parent / f"{folder.name}.png"
+
+
+def _check_plot(plot: Path, out: Path | None, inputs: Sequence[Path]) -> None:
+    if plot.suffix.lower() != ".png":
+        raise CellgaugeError(f"The plot {plot} is a PNG image. Give --plot a name that ends in .png.")
+    if out and (plot.resolve().is_relative_to(out.resolve()) or out.resolve().is_relative_to(plot.resolve())):
+        raise CellgaugeError(f"The plot {plot} cannot share a place with the bundle {out}. Give --plot another path.")
+    check_result_file(plot, inputs, "--plot")
+
+
+def _named_apart(logs: Sequence[Log]) -> list[Log]:
+    """Number the logs that share a name, as all DataFrames do."""
+    counts = Counter(log.name for log in logs)
+    return [
+        replace(log, name=f"{log.name} ({place})") if counts[log.name] > 1 else log for place, log in enumerate(logs, 1)
+    ]
+
+
+def _sha256(source: LogSource, log: Log) -> str:
+    """The hash of a file's bytes, or of the numbers of a log that came from memory."""
+    if isinstance(source, str | os.PathLike):
+        with Path(source).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    return hashlib.sha256(b"".join(column.tobytes() for column in log.columns().values())).hexdigest()
+
+
+def _save_plot(fit: cell_fit.CellFit, path: Path) -> None:
+    from cellgauge.pipelines.fit_plot import plot_fit  # Matplotlib is slow to import
+
+    with whole_file(path, "--plot") as partial:
+        plot_fit(fit).savefig(partial, format="png")

@@ -1,0 +1,172 @@
+"""The simulation job: run a bundle's cell open loop, from each log's current."""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cellgauge.bundle.bundle import Bundle, load
+from cellgauge.cell import simulate as open_loop
+from cellgauge.cell.circuit import conditions_at
+from cellgauge.cell.model import CellModel, pack_circuits
+from cellgauge.data.log import Floats, Log
+from cellgauge.data.read import log_name, read_log
+from cellgauge.data.screening import BAD_SAMPLE, GAP, OUT_OF_RANGE
+from cellgauge.errors import CellgaugeError, notice
+from cellgauge.estimators.health import HIGHEST_SOH, LOWEST_SOH
+from cellgauge.pipelines.results import record_batch, result_paths, result_writer
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+COLUMNS = ("time_s", "voltage_v", "soc", "temperature_c")
+
+_FLAG_NOTICES = {
+    BAD_SAMPLE: "has an unusable time or current, and the last result is repeated",
+    GAP: "has a gap in time, and the cell is taken to rest through it",
+    OUT_OF_RANGE: "drives the cell past empty or full, where the model is only a guess",
+}
+
+
+@dataclass(frozen=True)
+class SimulationSummary:
+    """How a log's simulation went. The voltage's error is None for a log without a voltage."""
+
+    name: str
+    rows: int
+    final_soc: float
+    min_voltage_v: float
+    max_voltage_v: float
+    max_temperature_c: float
+    voltage_rmse_mv: float | None
+
+
+def simulate(
+    bundle: Bundle | str | os.PathLike[str],
+    log: "Log | pd.DataFrame | str | os.PathLike[str]",
+    initial_soc: float,
+    *,
+    ambient_c: float | None = None,
+    predict_temperature: bool = False,
+    soh: float | None = None,
+) -> "pd.DataFrame":
+    """Predict the voltage, SOC and temperature of a cell that starts at rest, from a log's current.
+
+    Parameters
+    ----------
+    bundle
+        A bundle, or what `cellgauge.load` takes.
+    log
+        Time and current, and optionally temperatures. A voltage column is neither needed nor used.
+    initial_soc
+        SOC at the first row, from 0 to 1.
+    ambient_c
+        By default the log's ambient column, or else its first surface reading.
+    predict_temperature
+        Predict the temperature even though the log has a surface reading. A log without one is always predicted, if the
+        bundle has a thermal model.
+    soh
+        The cell's capacity over the rated one. By default the cell is the bundle's healthiest.
+
+    Returns
+    -------
+    DataFrame
+        ``time_s``, ``voltage_v``, ``soc`` and ``temperature_c`` for each row of the log.
+    """
+    import pandas as pd  # slow to import, and the command does without it
+
+    bundle = bundle if isinstance(bundle, Bundle) else load(bundle)
+    profile = read_log(log, require_voltage=False)
+    result = _run(bundle, cell_at(bundle, soh), profile, initial_soc, ambient_c, predict_temperature)
+    return pd.DataFrame(_columns(result), index=log.index if isinstance(log, pd.DataFrame) else None)
+
+
+def simulate_logs(
+    bundle: Bundle,
+    logs: Sequence[Path],
+    out: Path,
+    initial_soc: float,
+    ambient_c: float | None = None,
+    predict_temperature: bool = False,
+    soh: float | None = None,
+) -> Iterator[SimulationSummary | CellgaugeError]:
+    """Simulate each log into a CSV file. A bad log yields its error, and does not stop the others."""
+    model, paths = cell_at(bundle, soh), result_paths(logs, out, "csv")
+    # A bad option is one mistake, not one per log, so the options are tried on a cell at rest first.
+    at_rest = Log(np.zeros(1), np.zeros(1), np.zeros(1), np.full(1, model.typical_temperature_c))
+    open_loop.simulate(model, at_rest, initial_soc, ambient_c, predict_temperature)
+    for log, path in zip(logs, paths, strict=True):
+        try:
+            profile = read_log(log, require_voltage=False)
+            result = _run(bundle, model, profile, initial_soc, ambient_c, predict_temperature)
+            batch = record_batch(_columns(result))
+            with result_writer(path, batch.schema) as write:
+                write(batch)
+            yield _summarise(log_name(log), profile, result)
+        except CellgaugeError as error:
+            yield error
+
+
+def cell_at(bundle: Bundle, soh: float | None) -> CellModel:
+    """The circuit of an SOH's class, with the capacity and resistances that a monitor would give it."""
+    if soh is None:
+        return bundle.circuits[0]
+    if not LOWEST_SOH <= soh <= HIGHEST_SOH:
+        raise CellgaugeError(
+            f"The SOH is {soh:g}. Give a fraction from {LOWEST_SOH:g} to {HIGHEST_SOH:g}, not percent."
+        )
+    if len(bundle.circuits) == 1 and soh != 1:
+        notice("This bundle saw no ageing, so the change of resistance with SOH is assumed, not measured.")
+    classes_above = sum(soh < edge for edge in bundle.manifest.class_edges)
+    model, capacity_ah = (
+        bundle.circuits[min(classes_above, len(bundle.circuits) - 1)],
+        soh * bundle.manifest.rated_capacity_ah,
+    )
+    scale = conditions_at(pack_circuits([model])[0], capacity_ah, np.nan).resistance_scale
+    resistance_ohm, diffusion_s = scale * model.resistance_ohm, scale * model.diffusion_s
+    return replace(model, capacity_ah=capacity_ah, resistance_ohm=resistance_ohm, diffusion_s=diffusion_s)
+
+
+def _run(
+    bundle: Bundle, model: CellModel, log: Log, initial_soc: float, ambient_c: float | None, predict_temperature: bool
+) -> open_loop.Simulation:
+    # A profile written by hand may have a row an hour. Its steps are not gaps, so its own sampling sets the limit.
+    gap_s = bundle.manifest.sample_limits.gap_s
+    steps_s = np.diff(log.time_s[np.isfinite(log.time_s)])
+    coarse = np.sum(steps_s > gap_s) > np.sum(steps_s > 0) / 4
+    result = open_loop.simulate(model, log, initial_soc, ambient_c, predict_temperature, None if coarse else gap_s)
+    for flag, meaning in _FLAG_NOTICES.items():
+        _notice_rows(log, result.flags & flag != 0, meaning)
+    ranges = bundle.manifest.ranges.pack()
+    beyond = (log.current_a < ranges["min_current_a"]) | (log.current_a > ranges["max_current_a"])
+    beyond |= (result.temperature_c < ranges["min_temperature_c"]) | (
+        result.temperature_c > ranges["max_temperature_c"]
+    )
+    _notice_rows(log, beyond & (result.flags != BAD_SAMPLE), "has a current or temperature beyond those of the fit")
+    return result
+
+
+def _notice_rows(log: Log, marked: np.ndarray, meaning: str) -> None:
+    if marked.any():
+        notice(f"{log.name} {meaning} ({marked.sum()} of {len(log)} rows, first at row {marked.argmax() + 1}).")
+
+
+def _columns(result: open_loop.Simulation) -> dict[str, Floats]:
+    return {name: getattr(result, name) for name in COLUMNS}
+
+
+def _summarise(name: str, log: Log, result: open_loop.Simulation) -> SimulationSummary:
+    compared = np.isfinite(log.voltage_v) & (result.flags != BAD_SAMPLE)
+    errors_v = (result.voltage_v - log.voltage_v)[compared]
+    return SimulationSummary(
+        name=name,
+        rows=len(log),
+        final_soc=float(result.soc[-1]),
+        min_voltage_v=float(result.voltage_v.min()),
+        max_voltage_v=float(result.voltage_v.max()),
+        max_temperature_c=float(result.temperature_c.max()),
+        voltage_rmse_mv=1000 * float(np.sqrt(np.mean(errors_v**2))) if len(errors_v) else None,
+    )
