@@ -41,7 +41,7 @@ class Conditions(NamedTuple):
     warmer: float
     """Weight of the next warmer column of the tables."""
     resistance_scale: float
-    kinetic_per_a: float
+    easing_per_a: tuple[float, float, float]
     soc_per_a: tuple[float, float, float]
     """How far each branch's current moves the surface SOC."""
 
@@ -77,14 +77,16 @@ def conditions_at(circuit: Record, capacity_ah: float, temperature_c: float) -> 
     warmer = position - column
     growth = circuit.resistance_per_fade * clip(1.0 - capacity_ah / circuit.capacity_ah, -LARGEST_FADE, LARGEST_FADE)
     scale = 1.0 + growth if growth >= 0.0 else 1.0 / (1.0 - growth)
-    lead_s, per_coulomb = circuit.diffusion_s, scale / (3600.0 * capacity_ah)
-    soc_per_a = (
-        per_coulomb * _between(lead_s[0, column], lead_s[0, column + 1], warmer),
-        per_coulomb * _between(lead_s[1, column], lead_s[1, column + 1], warmer),
-        per_coulomb * _between(lead_s[2, column], lead_s[2, column + 1], warmer),
-    )
-    kinetic_per_a = _between(circuit.kinetic_per_a[column], circuit.kinetic_per_a[column + 1], warmer)
-    return Conditions(column, warmer, scale, kinetic_per_a, soc_per_a)
+
+    def by_branch(table: Floats, factor: float) -> tuple[float, float, float]:
+        return (
+            factor * _between(table[0, column], table[0, column + 1], warmer),
+            factor * _between(table[1, column], table[1, column + 1], warmer),
+            factor * _between(table[2, column], table[2, column + 1], warmer),
+        )
+
+    soc_per_a = by_branch(circuit.diffusion_s, scale / (3600.0 * capacity_ah))
+    return Conditions(column, warmer, scale, by_branch(circuit.easing_per_a, 1.0), soc_per_a)
 
 
 @kernel
@@ -140,17 +142,22 @@ def look_up(circuit: Record, conditions: Conditions, soc: float) -> Elements:
 
 
 @kernel
-def kinetic_share(conditions: Conditions, branch_a: float) -> float:
-    """The share of the first branch's resistance left at this current: charge transfer eases as it is driven."""
-    return 1.0 / math.sqrt(math.sqrt(1.0 + (conditions.kinetic_per_a * branch_a) ** 2))
+def easing(conditions: Conditions, state: Floats) -> tuple[float, float, float]:
+    """The share of each branch's resistance left at its present current: a reaction eases as it is driven harder."""
+
+    def share(branch: int) -> float:
+        return 1.0 / math.sqrt(math.sqrt(1.0 + (conditions.easing_per_a[branch] * state[BRANCH + branch]) ** 2))
+
+    return share(0), share(1), share(2)
 
 
 @kernel
-def overpotential(elements: Elements, conditions: Conditions, state: Floats, current_a: float) -> float:
-    """The voltage across all the resistances."""
-    first, second, third = elements.branch_ohm
-    first *= kinetic_share(conditions, state[BRANCH])
-    return elements.r0_ohm * current_a + first * state[BRANCH] + second * state[BRANCH + 1] + third * state[BRANCH + 2]
+def overpotential(elements: Elements, shares: tuple[float, float, float], state: Floats, current_a: float) -> float:
+    """The voltage across all the resistances, given the state's `easing`."""
+    drop_v = elements.r0_ohm * current_a
+    for branch in range(BRANCHES):
+        drop_v += elements.branch_ohm[branch] * shares[branch] * state[BRANCH + branch]
+    return drop_v
 
 
 @kernel
@@ -158,4 +165,4 @@ def terminal_voltage(circuit: Record, conditions: Conditions, state: Floats, cur
     """The voltage of a cell in this state while it carries this current."""
     elements = look_up(circuit, conditions, surface_soc(conditions, state))
     rested_v = elements.ocv_v + elements.hysteresis_v * state[HYSTERESIS]
-    return rested_v + overpotential(elements, conditions, state, current_a)
+    return rested_v + overpotential(elements, easing(conditions, state), state, current_a)

@@ -65,8 +65,10 @@ class Noise:
         Error that is gone within seconds: a fixed part, and a share of the resistive drop.
     branch_gain, branch_std_a
         Each branch's likely current per ampere of load, and the spread about it, for a start with no history.
-    temperature_std_c
-        Spread of the temperatures in the fit, for a cell without a thermometer.
+    branch_rms_a
+        The size of each branch's current in the fit. Far beyond it, the branch is doubted.
+    temperature_std_c, capacity_std_ah
+        Their spread in the data, which is the doubt about a cell for which they are not yet known.
     """
 
     slow_v: Floats = field(default_factory=lambda: np.full(TABLE_SHAPE, 0.01))
@@ -75,14 +77,17 @@ class Noise:
     fast_share: float = 0.05
     branch_gain: Floats = field(default_factory=lambda: np.array([1.0, 0.6, 0.3]))
     branch_std_a: Floats = field(default_factory=lambda: np.zeros(BRANCHES))
+    branch_rms_a: Floats = field(default_factory=lambda: np.zeros(BRANCHES))
     temperature_std_c: float = 0.0
+    capacity_std_ah: float = 0.0
 
     def __post_init__(self) -> None:
         _check(self, "slow_v", TABLE_SHAPE)
         _check(self, "fast_v", positive=True)
         _check(self, "branch_gain", (BRANCHES,), signed=True)
         _check(self, "branch_std_a", (BRANCHES,))
-        for name in ("slow_share", "fast_share", "temperature_std_c"):
+        _check(self, "branch_rms_a", (BRANCHES,))
+        for name in ("slow_share", "fast_share", "temperature_std_c", "capacity_std_ah"):
             _check(self, name)
 
 
@@ -93,8 +98,7 @@ class CellModel:
     With branch currents ``i_k`` and a hysteresis state ``h`` between -1 and 1::
 
         s = soc + sum(diffusion_s[k] i_k) / (3600 capacity_ah)
-        v = OCV(s) + M(s, T) h + R0(s, T) i + R1(s, T) g(i_1) + R2(s, T) i_2 + R3(s, T) i_3
-        g(i) = i / (1 + (kinetic_per_a i)^2)^(1/4)
+        v = OCV(s) + M(s, T) h + R0(s, T) i + sum(R_k(s, T) i_k / (1 + (easing_per_a[k] i_k)^2)^(1/4))
 
     Attributes
     ----------
@@ -108,8 +112,8 @@ class CellModel:
         M over `TABLE_SOC` and temperature, and the rate at which ``h`` turns per unit of SOC moved.
     diffusion_s
         How many seconds of each branch's current the electrodes' surface runs ahead of their bulk, by temperature.
-    kinetic_per_a
-        One over the current at which the first branch stops being linear, by temperature.
+    easing_per_a
+        One over the current at which each branch stops being linear, by temperature.
     resistance_per_fade
         Relative rise in resistance per relative loss of capacity below `capacity_ah`.
     typical_temperature_c
@@ -124,7 +128,7 @@ class CellModel:
     hysteresis_v: Floats
     hysteresis_rate: float
     diffusion_s: Floats
-    kinetic_per_a: Floats
+    easing_per_a: Floats
     resistance_per_fade: float = 0.0
     typical_temperature_c: float = 25.0
     noise: Noise = field(default_factory=Noise)
@@ -139,7 +143,7 @@ class CellModel:
         _check(self, "hysteresis_v", TABLE_SHAPE)
         _check(self, "hysteresis_rate")
         _check(self, "diffusion_s", (BRANCHES, TEMPERATURES))
-        _check(self, "kinetic_per_a", (TEMPERATURES,))
+        _check(self, "easing_per_a", (BRANCHES, TEMPERATURES))
         _check(self, "resistance_per_fade")
         _check(self, "typical_temperature_c", signed=True)
         if np.any(np.diff(self.ocv_v) < 0):
@@ -179,7 +183,7 @@ class CellModel:
             hysteresis_v=np.full(TABLE_SHAPE, hysteresis_v),
             hysteresis_rate=hysteresis_rate,
             diffusion_s=np.zeros((BRANCHES, TEMPERATURES)),
-            kinetic_per_a=np.zeros(TEMPERATURES),
+            easing_per_a=np.zeros((BRANCHES, TEMPERATURES)),
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -217,7 +221,7 @@ _MODEL_FIELDS: list[Any] = [
     ("time_constant_s", "f8", (BRANCHES,)),
     ("hysteresis_rate", "f8"),
     ("diffusion_s", "f8", (BRANCHES, TEMPERATURES)),
-    ("kinetic_per_a", "f8", (TEMPERATURES,)),
+    ("easing_per_a", "f8", (BRANCHES, TEMPERATURES)),
     ("resistance_per_fade", "f8"),
     ("typical_temperature_c", "f8"),
 ]
@@ -227,7 +231,9 @@ _NOISE_FIELDS: list[Any] = [
     ("fast_share", "f8"),
     ("branch_gain", "f8", (BRANCHES,)),
     ("branch_std_a", "f8", (BRANCHES,)),
+    ("branch_rms_a", "f8", (BRANCHES,)),
     ("temperature_std_c", "f8"),
+    ("capacity_std_ah", "f8"),
 ]
 _GRID_FIELDS = [("coldest_c", "f8"), ("columns_per_k", "f8"), ("tables", "f8", (*TABLE_SHAPE, ERROR_TABLE + 1))]
 

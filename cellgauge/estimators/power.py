@@ -18,22 +18,27 @@ from cellgauge.cell.circuit import (
     HYSTERESIS,
     SOC,
     Conditions,
+    Elements,
     clip,
     conditions_at,
-    kinetic_share,
+    locate,
     look_up,
-    overpotential,
     retention,
     surface_soc,
     terminal_voltage,
 )
+from cellgauge.cell.model import BRANCHES, TABLE_SOC
 from cellgauge.data.log import Floats
 
 DERATING_STDS = 2.0
 TOLERANCE = 0.001
 """The search ends this close to the voltage limit, as a share of it, and always on the safe side."""
-MOST_TRIALS = 12
-EARLIER_CHECKS = 5
+MOST_TRIALS, SECANT_TRIALS = 20, 6
+EARLIER_CHECKS = 15
+HARMLESS_RELIEF = 0.08
+"""A relief below this share of the voltage's whole move cannot turn it round before the end."""
+WIDEST_MARGIN = 0.004
+"""The most that the earlier checks keep back from the voltage limit, as a share of it, for a peak between two."""
 TAPER_K = 5.0
 """Without a thermal model, the current limits fall to zero over this many kelvin below the temperature limit."""
 HELD_SAMPLES, RAMP_SAMPLES = 3, 10
@@ -101,8 +106,8 @@ def capability(
     """
     conditions = conditions_at(circuit, capacity_ah, temperature_c)
     history = state[BRANCH], state[BRANCH + 1], state[BRANCH + 2], state[HYSTERESIS]
-    emptier = (state[SOC] - DERATING_STDS * soc_std, *history)
-    fuller = (state[SOC] + DERATING_STDS * soc_std, *history)
+    emptier: Cell = (state[SOC] - DERATING_STDS * soc_std, *history)
+    fuller: Cell = (state[SOC] + DERATING_STDS * soc_std, *history)
     per_coulomb = 1.0 / (3600.0 * capacity_ah)
 
     share, heat_w = _thermal_allowance(limits, horizon, temperature_c)
@@ -113,13 +118,14 @@ def capability(
     if temperature_c < limits.min_charge_temperature_c:
         charge_a = 0.0
 
-    low, high = _response(circuit, conditions, horizon, emptier), _response(circuit, conditions, horizon, fuller)
     discharge = _Hold(-1.0, emptier, per_coulomb, limits.min_voltage_v, heat_w, ocv_v)
     charge = _Hold(1.0, fuller, per_coulomb, limits.max_voltage_v, heat_w, ocv_v)
-    discharge_a, discharge_v = _limit(circuit, conditions, horizon, discharge, low, discharge_a)
-    charge_a, charge_v = _limit(circuit, conditions, horizon, charge, high, charge_a)
+    low_v = terminal_voltage(circuit, conditions, emptier, 0.0)
+    high_v = terminal_voltage(circuit, conditions, fuller, 0.0)
+    discharge_a, discharge_v = _limit(circuit, conditions, horizon, discharge, low_v, discharge_a)
+    charge_a, charge_v = _limit(circuit, conditions, horizon, charge, high_v, charge_a)
     # The same watts take more current at a lower voltage, so charge too is priced at the emptier cell's.
-    charge_v -= max(high.now_v - low.now_v, 0.0)
+    charge_v -= max(high_v - low_v, 0.0)
     return Capability(discharge_a, charge_a, max(0.0, discharge_a * discharge_v), max(0.0, charge_a * charge_v))
 
 
@@ -147,97 +153,100 @@ def _thermal_allowance(limits: Record, horizon: Horizon, temperature_c: float) -
     return 1.0, room_k / horizon.rise_k_per_w if room_k < most_w * horizon.rise_k_per_w else math.inf
 
 
-class _Response(NamedTuple):
-    """Voltage as a straight line in the current: exact at the start of the hold, and a first guess at its end."""
-
-    now_v: float
-    now_ohm: float
-    end_v: float
-    end_ohm: float
-
-
-@kernel
-def _response(circuit: Record, conditions: Conditions, horizon: Horizon, cell: Cell) -> _Response:
-    elements = look_up(circuit, conditions, surface_soc(conditions, cell))
-    now_v = elements.ocv_v + elements.hysteresis_v * cell[HYSTERESIS] + overpotential(elements, conditions, cell, 0.0)
-    first, second, third = elements.branch_ohm
-    first *= (1.0 - horizon.kept[0]) * kinetic_share(conditions, cell[BRANCH])
-    second *= 1.0 - horizon.kept[1]
-    third *= 1.0 - horizon.kept[2]
-    relaxed_v = first * cell[BRANCH] + second * cell[BRANCH + 1] + third * cell[BRANCH + 2]
-    return _Response(now_v, elements.r0_ohm, now_v - relaxed_v, elements.r0_ohm + first + second + third)
-
-
 @kernel
 def _limit(
-    circuit: Record, conditions: Conditions, horizon: Horizon, hold: _Hold, response: _Response, most_a: float
+    circuit: Record, conditions: Conditions, horizon: Horizon, hold: _Hold, unloaded_v: float, most_a: float
 ) -> tuple[float, float]:
     """The limit in one direction, and the lowest voltage while it is held."""
-    sign, cell = hold.sign, hold.cell
-    room_v = sign * (hold.limit_v - response.now_v) - 0.5 * TOLERANCE * hold.limit_v
-    if most_a * response.now_ohm > room_v:
-        most_a = room_v / response.now_ohm
-    if not most_a > 0.0:
+    start = look_up(circuit, conditions, surface_soc(conditions, hold.cell))
+    room_v = hold.sign * (hold.limit_v - unloaded_v) - 0.5 * TOLERANCE * hold.limit_v
+    if not (room_v > 0.0 and most_a > 0.0):
         return 0.0, 0.0
-    guess_a = clip(sign * (hold.limit_v - response.end_v) / response.end_ohm, 0.05 * most_a, most_a)
-    current_a, lowest_v = _search(circuit, conditions, horizon, hold, guess_a, most_a, response.end_ohm)
-    if max(sign * cell[BRANCH], sign * cell[BRANCH + 1], sign * cell[BRANCH + 2]) > current_a > 0.0:
-        # A branch recovers from a heavier load while others build up, so the worst moment may come before the end.
-        for _ in range(EARLIER_CHECKS):
-            kept = math.sqrt(horizon.kept[0]), math.sqrt(horizon.kept[1]), math.sqrt(horizon.kept[2])
-            horizon = Horizon(0.5 * horizon.duration_s, kept, horizon.rise_k_per_w)
-            current_a, voltage_v = _search(circuit, conditions, horizon, hold, current_a, current_a, response.end_ohm)
-            lowest_v = min(lowest_v, voltage_v)
-    return current_a, min(lowest_v, response.now_v + sign * current_a * response.now_ohm)
+    most_a = min(most_a, room_v / start.r0_ohm)
+    current_a, lowest_v = _search(circuit, conditions, horizon, hold, room_v, most_a)
+    if current_a == 0.0:
+        return 0.0, 0.0
+    relief_v = _relief(circuit, conditions, horizon, hold, start, current_a)
+    build_up_v = max(hold.sign * (lowest_v - unloaded_v) - current_a * start.r0_ohm, 0.0)
+    overshoot_v = max(relief_v - HARMLESS_RELIEF * build_up_v, 0.0)
+    if overshoot_v <= hold.sign * (hold.limit_v - lowest_v):
+        lowest_v -= overshoot_v
+    else:
+        margin_v = min(relief_v / EARLIER_CHECKS, WIDEST_MARGIN * hold.limit_v)
+        hold = _Hold(hold.sign, hold.cell, hold.soc_per_coulomb, hold.limit_v - hold.sign * margin_v, math.inf, 0.0)
+        for check in range(EARLIER_CHECKS, 0, -1):
+            duration_s = horizon.duration_s * (check / (EARLIER_CHECKS + 1)) ** 2  # closer where voltage moves fast
+            earlier = Horizon(duration_s, retention(circuit, duration_s, 0.0)[:3], math.nan)
+            current_a, voltage_v = _search(circuit, conditions, earlier, hold, room_v, current_a)
+            lowest_v = min(lowest_v, voltage_v - margin_v)
+    return current_a, min(lowest_v, unloaded_v + hold.sign * current_a * start.r0_ohm)
+
+
+@kernel
+def _relief(
+    circuit: Record, conditions: Conditions, horizon: Horizon, hold: _Hold, start: Elements, current_a: float
+) -> float:
+    """The volts given back during a hold, which can put its worst moment before its end.
+
+    They come from elements that shrink as SOC moves, and from branches that recover from a heavier load.
+    """
+    sign, cell, end = hold.sign, hold.cell, _end_state(circuit, horizon, hold, current_a)
+    end_soc = surface_soc(conditions, end)
+    start_row, end_row = int(locate(surface_soc(conditions, cell))[2]), int(locate(end_soc)[2])
+    before, relief_v = start, 0.0
+    for passed in range(abs(end_row - start_row) + 1):  # the tables are straight between their knots
+        knot = start_row + 1 + passed if end_row > start_row else start_row - passed
+        after = look_up(circuit, conditions, TABLE_SOC[knot] if passed < abs(end_row - start_row) else end_soc)
+        shrunk_v = sign * (before.hysteresis_v - after.hysteresis_v)
+        given_v = max(shrunk_v * cell[HYSTERESIS], shrunk_v * end[HYSTERESIS]) + sign * (before.ocv_v - after.ocv_v)
+        given_v += max(before.r0_ohm - after.r0_ohm, 0.0) * current_a
+        for branch in range(BRANCHES):
+            given_v += max(before.branch_ohm[branch] - after.branch_ohm[branch], 0.0) * abs(end[BRANCH + branch])
+        before, relief_v = after, relief_v + max(given_v, 0.0)
+    for branch in range(BRANCHES):
+        relief_v += start.branch_ohm[branch] * max(sign * (cell[BRANCH + branch] - end[BRANCH + branch]), 0.0)
+    return relief_v
 
 
 @kernel
 def _search(
-    circuit: Record,
-    conditions: Conditions,
-    horizon: Horizon,
-    hold: _Hold,
-    trial_a: float,
-    most_a: float,
-    slope_ohm: float,
+    circuit: Record, conditions: Conditions, horizon: Horizon, hold: _Hold, unloaded_room_v: float, most_a: float
 ) -> tuple[float, float]:
     """The largest current up to `most_a` that ends the horizon within the limits, and the voltage there.
 
-    Secant steps, with bisection when one leaves the bracket. Only a current that was tried and found safe is returned.
+    Secant steps, then bisection if they stray or stall. Only a current that was tried and found safe is returned.
     """
     aim_v = 0.5 * TOLERANCE * hold.limit_v
-    safe_a, safe_v, unsafe_a = 0.0, 0.0, math.inf
-    last_a = last_room_v = 0.0
+    safe_a, safe_v, unsafe_a = 0.0, 0.0, most_a
+    trial_a, last_a, last_room_v = most_a, 0.0, unloaded_room_v
     for trial in range(MOST_TRIALS):
-        voltage_v = _end_voltage(circuit, conditions, horizon, hold, trial_a)
+        end = _end_state(circuit, horizon, hold, trial_a)
+        voltage_v = terminal_voltage(circuit, conditions, end, hold.sign * trial_a)
         room_v = hold.sign * (hold.limit_v - voltage_v)
         if hold.heat_w < math.inf:
             room_v = min(room_v, hold.heat_w / trial_a - hold.sign * (voltage_v - hold.ocv_v))
         if room_v >= 0.0:
             safe_a, safe_v = trial_a, voltage_v
-            if room_v <= 2.0 * aim_v or trial_a >= most_a:
+            if room_v <= 2.0 * aim_v or trial_a == most_a:
                 break
         else:
             unsafe_a = trial_a
-        if trial > 0:
-            slope_ohm = (last_room_v - room_v) / (trial_a - last_a)
-        last_a, last_room_v = trial_a, room_v
-        trial_a = min(trial_a + (room_v - aim_v) / slope_ohm, most_a)
-        if not safe_a < trial_a < unsafe_a:
-            trial_a = min(0.5 * (safe_a + unsafe_a), most_a)
+        step_a = (room_v - aim_v) * (trial_a - last_a) / (last_room_v - room_v)
+        trial_a, last_a, last_room_v = trial_a + step_a, trial_a, room_v
+        if trial >= SECANT_TRIALS or not safe_a < trial_a < unsafe_a:
+            trial_a = 0.5 * (safe_a + unsafe_a)
     return safe_a, safe_v
 
 
 @kernel
-def _end_voltage(circuit: Record, conditions: Conditions, horizon: Horizon, hold: _Hold, magnitude_a: float) -> float:
-    """`advance` and `terminal_voltage` in one step over the horizon, which is exact for a constant current."""
+def _end_state(circuit: Record, horizon: Horizon, hold: _Hold, magnitude_a: float) -> Cell:
+    """The circuit's `advance` in one step over the horizon, which is exact for a constant current."""
     cell, kept, current_a = hold.cell, horizon.kept, hold.sign * magnitude_a
     moved = magnitude_a * horizon.duration_s * hold.soc_per_coulomb
-    end: Cell = (
+    return (
         cell[SOC] + hold.sign * moved,
         current_a + kept[0] * (cell[BRANCH] - current_a),
         current_a + kept[1] * (cell[BRANCH + 1] - current_a),
         current_a + kept[2] * (cell[BRANCH + 2] - current_a),
         hold.sign + math.exp(-circuit.hysteresis_rate * moved) * (cell[HYSTERESIS] - hold.sign),
     )
-    return terminal_voltage(circuit, conditions, end, current_a)

@@ -10,7 +10,7 @@ from cellgauge.data.screening import CLOCK
 from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.health import HEALTH_STATE
 from cellgauge.estimators.power import POWER_STATE
-from cellgauge.estimators.spkf import SPKF_STATE
+from cellgauge.estimators.soc_state import SPKF_STATE
 from cellgauge.features.windows import WINDOWING
 
 STATE_VERSION = 1

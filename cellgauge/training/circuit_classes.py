@@ -17,6 +17,8 @@ from cellgauge.training.circuit_runs import Runs, join_runs, make_run
 
 CYCLES_PER_CLASS = 18
 SAMPLES_PER_CLASS = 9000
+UNSEEN_ERROR = 2.0
+UNSEEN_RESISTANCE_STD = 0.15
 SHALLOWEST_CYCLE = 0.1
 LAST_CLASS_WIDTH = 0.12
 """The last class has no lower edge. Cells far below its upper one are past use, and would spoil it for the rest."""
@@ -78,7 +80,7 @@ def fit_class_circuits(
             lender = min(fits, key=lambda other: abs(other - number))
             models.append(_aged(fits[lender].model, rated_capacity_ah * _middle_soh(class_edges, number)))
             summaries.append(ClassSummary(number, 0, None, (lender,)))
-    return models, summaries
+    return [_for_unseen_cells(model, common.noise.capacity_std_ah) for model in models], summaries
 
 
 def _cycles(cell: Cell) -> list[_Cycle]:
@@ -124,6 +126,18 @@ def _aged(model: CellModel, capacity_ah: float) -> CellModel:
     scale = conditions_at(pack_circuits([model])[0], capacity_ah, np.nan).resistance_scale
     resistance_ohm, diffusion_s = scale * model.resistance_ohm, scale * model.diffusion_s
     return replace(model, capacity_ah=capacity_ah, resistance_ohm=resistance_ohm, diffusion_s=diffusion_s)
+
+
+def _for_unseen_cells(model: CellModel, capacity_std_ah: float) -> CellModel:
+    """Widen the noise. A few training cells sit closer to their own fit than the next cell will."""
+    noise = replace(
+        model.noise,
+        slow_v=UNSEEN_ERROR * model.noise.slow_v,
+        fast_v=UNSEEN_ERROR * model.noise.fast_v,
+        slow_share=float(np.hypot(model.noise.slow_share, UNSEEN_RESISTANCE_STD)),
+        capacity_std_ah=capacity_std_ah,
+    )
+    return replace(model, noise=noise)
 
 
 def _middle_soh(class_edges: Sequence[float], number: int) -> float:

@@ -20,8 +20,9 @@ INDEPENDENT_SAMPLES = 2000
 ROBUST_ERRORS = 2.0
 RESISTANCE_PER_K = -0.025
 TEMPERATURE_MARGIN_K = 15.0
+SLOWEST_S = 450.0
 LARGEST_STEP = 1.5
-MOST_ITERATIONS = 60
+MOST_ITERATIONS = 100
 TOLERANCE = 1e-3
 
 
@@ -50,9 +51,9 @@ def fit_circuit(
     def objective(free: Floats) -> tuple[float, Floats, Floats]:
         vector = origin + freedoms @ free
         circuit = pack_circuits([to_model(vector, structure, guess)])[0]
-        cost, gradient, upper = normal_equations(circuit, runs, ROBUST_ERRORS * error_v)
+        cost, gradient, curvature = normal_equations(circuit, runs, ROBUST_ERRORS * error_v)
         chain = (value_jacobian(vector) @ freedoms).T
-        curvature = chain @ (chain @ (upper + np.triu(upper, 1).T)).T
+        curvature = chain @ (chain @ curvature).T
         pull = precision @ free
         return trust * cost + free @ pull / 2, trust * (chain @ gradient) + pull, trust * curvature + precision
 
@@ -70,12 +71,14 @@ def _minimise(objective: Callable[[Floats], tuple[float, Floats, Floats]], size:
     cost, gradient, curvature = objective(free)
     for _ in range(MOST_ITERATIONS):
         step = -linalg.cho_solve(linalg.cho_factor(curvature + damping * np.eye(size)), gradient)
-        step *= LARGEST_STEP / max(np.abs(step).max(), LARGEST_STEP)
+        if np.abs(step).max() > LARGEST_STEP:
+            damping = max(3 * damping, 1.0)
+            continue
         trial = objective(free + step)
-        gain = cost - trial[0]
+        gain, promised = cost - trial[0], -gradient @ step / 2
         if gain > 0:
             free, (cost, gradient, curvature) = free + step, trial
-        if 0 <= gain < TOLERANCE * cost or damping > 1e6:
+        if max(abs(gain), promised) < TOLERANCE * cost or damping > 1e9:
             return free, True
         damping = damping / 3 if gain > 0 else max(5 * damping, 1.0)
     return free, False
@@ -97,8 +100,8 @@ def first_guess(runs: Runs, capacity_ah: float, structure: Structure) -> CellMod
     cold = np.exp(RESISTANCE_PER_K * structure.tabulated * (temperature_c - typical_c))
     ohm = _step_resistance_ohm(runs, otherwise_ohm=0.025 * typical_v / capacity_ah)
     fastest_s = float(np.clip(np.median(runs.step_s), 1.5, 15.0))
-    spread_s = np.geomspace(fastest_s, 600.0, 2 * structure.branches + 1)[1::2]
-    time_constant_s = np.geomspace(fastest_s, 600.0, BRANCHES)
+    spread_s = np.geomspace(fastest_s, SLOWEST_S, 2 * structure.branches + 1)[1::2]
+    time_constant_s = np.geomspace(fastest_s, SLOWEST_S, BRANCHES)
     if structure.branches < BRANCHES:
         time_constant_s[: structure.branches] = spread_s
     return CellModel(
@@ -108,9 +111,9 @@ def first_guess(runs: Runs, capacity_ah: float, structure: Structure) -> CellMod
         resistance_ohm=np.multiply.outer(ohm * np.array([0.7, 0.4, 0.3, 0.3]), np.ones(TABLE_SHAPE) * cold),
         time_constant_s=time_constant_s,
         hysteresis_v=np.full(TABLE_SHAPE, 0.003 * typical_v),
-        hysteresis_rate=30.0,
-        diffusion_s=np.outer([5.0, 20.0, 60.0], cold),
-        kinetic_per_a=cold / capacity_ah,
+        hysteresis_rate=50.0,
+        diffusion_s=np.outer([10.0, 40.0, 120.0], cold),
+        easing_per_a=np.outer([1.0, 1.0, 1.0], cold) / capacity_ah,
         resistance_per_fade=1.5,
         typical_temperature_c=typical_c,
     )

@@ -31,7 +31,9 @@ def estimate_noise(model: CellModel, runs: Runs, voltage_v: Floats, drop_v: Floa
         fast_share=float(np.clip(fast_v / drop_rms_v, LEAST_FAST_SHARE, 0.3)),
         branch_gain=gain,
         branch_std_a=np.sqrt(weight @ (branch_a - np.outer(runs.current_a, gain)) ** 2),
+        branch_rms_a=np.sqrt(weight @ branch_a**2),
         temperature_std_c=float(np.sqrt(weight @ (temperature_c - model.typical_temperature_c) ** 2)),
+        capacity_std_ah=float(np.sqrt(weight @ (runs.capacity_ah - model.capacity_ah) ** 2)),
     )
 
 

@@ -6,6 +6,7 @@ slopes, so it cannot fall. The prior makes tables smooth, and continues them whe
 
 from dataclasses import dataclass, replace
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -19,7 +20,7 @@ SHAPES: dict[str, tuple[int, ...]] = {
     "resistance_ohm": (1 + BRANCHES, *TABLE_SHAPE),
     "hysteresis_v": TABLE_SHAPE,
     "diffusion_s": (BRANCHES, TEMPERATURES),
-    "kinetic_per_a": (TEMPERATURES,),
+    "easing_per_a": (BRANCHES, TEMPERATURES),
     "time_constant_s": (BRANCHES,),
     "hysteresis_rate": (),
     "resistance_per_fade": (),
@@ -47,7 +48,7 @@ class Structure:
     tabulated
         Whether elements vary with SOC and temperature.
     nonlinear
-        Whether to fit diffusion, and the easing of the first branch at high current.
+        Whether to fit diffusion, and the easing of the branches at high current.
     """
 
     branches: int = BRANCHES
@@ -64,7 +65,7 @@ class Structure:
         present = np.ones(SIZE)
         present[INDEX["resistance_ohm"][1 + self.branches :]] = 0
         present[INDEX["diffusion_s"][self.branches if self.nonlinear else 0 :]] = 0
-        present[INDEX["kinetic_per_a"]] = self.nonlinear and self.branches > 0
+        present[INDEX["easing_per_a"][self.branches if self.nonlinear else 0 :]] = 0
         present[INDEX["hysteresis_v"]] = self.hysteresis
         return present
 
@@ -72,7 +73,7 @@ class Structure:
         """A column for each free parameter, marking the entries of the vector that move with it."""
         leader = np.arange(SIZE)
         if not self.tabulated:
-            tables = [*INDEX["resistance_ohm"], INDEX["hysteresis_v"], *INDEX["diffusion_s"], INDEX["kinetic_per_a"]]
+            tables = [*INDEX["resistance_ohm"], INDEX["hysteresis_v"], *INDEX["diffusion_s"], *INDEX["easing_per_a"]]
             for table in tables:
                 leader[table] = table.min()
         rows = np.flatnonzero(self.present())
@@ -92,7 +93,8 @@ def to_model(vector: Floats, structure: Structure, template: CellModel) -> CellM
     values = np.exp(vector) * structure.present()
     ocv_v = np.r_[0.0, np.cumsum(values[1:_KNOTS] * np.diff(OCV_SOC))]
     values[:_KNOTS] = ocv_v + (vector[0] - ocv_v[_MIDDLE])
-    return replace(template, **{name: values[index] for name, index in INDEX.items()})
+    fitted: dict[str, Any] = {name: values[index] for name, index in INDEX.items()}
+    return replace(template, **fitted)
 
 
 def value_jacobian(vector: Floats) -> sparse.csr_array:
@@ -115,17 +117,18 @@ def prior_precision(step_k: float) -> Floats:
     Each divisor is the standard deviation of a logarithm, so 0.1 allows about 10%.
     """
     # Resistance is level through the middle of the SOC range, and may climb quickly towards either end.
-    along_soc = (
-        _differences(len(TABLE_SOC), 1) / np.where((TABLE_SOC[1:] < 0.2) | (TABLE_SOC[1:] > 0.95), 0.5, 0.25)[:, None]
-    )
+    ends = (TABLE_SOC[1:] < 0.2) | (TABLE_SOC[1:] > 0.95)
+    along_soc = _gram(_differences(len(TABLE_SOC), 1) / np.where(ends, 0.5, 0.15)[:, None])
     # Arrhenius' law makes the logarithm nearly straight in temperature, with a slope that the data must give.
-    slope, bend = _differences(TEMPERATURES, 1) / (0.04 * step_k), _differences(TEMPERATURES, 2) / (0.015 * step_k)
-    curve = _gram(slope) + _gram(bend) + np.eye(TEMPERATURES) / (TEMPERATURES * 1.5**2)
-    table = (
-        np.kron(np.eye(len(TABLE_SOC)), curve) / len(TABLE_SOC)
-        + np.kron(_gram(along_soc), np.eye(TEMPERATURES)) / TEMPERATURES
-        + np.kron(_gram(along_soc), _gram(_differences(TEMPERATURES, 1) / (0.04 * step_k)))
-    )
-    slopes = _gram(_differences(_KNOTS - 1, 1) / 0.4) + np.eye(_KNOTS - 1) / 3.0**2
-    blocks = [[[1e-6]], slopes, *[table] * (2 + BRANCHES), *[curve] * (1 + BRANCHES), np.eye(BRANCHES + 2) / 0.5**2]
+    slope = _gram(_differences(TEMPERATURES, 1) / (0.04 * step_k))
+    bend = _gram(_differences(TEMPERATURES, 2) / (0.015 * step_k))
+    mean = np.eye(TEMPERATURES) / TEMPERATURES
+    curve = slope + bend + mean / 1.5**2
+    table = np.kron(np.eye(len(TABLE_SOC)), curve) / len(TABLE_SOC) + np.kron(along_soc, mean + slope)
+    ocv_slopes = _gram(_differences(_KNOTS - 1, 1) / 0.4) + np.eye(_KNOTS - 1) / 3.0**2
+    # Left free, the slowest branch and the hysteresis slow down until no filter can tell them from SOC.
+    scalars = np.diag(np.array([0.5, 0.3, 0.02, 0.05, 0.5]) ** -2)
+    # The slowest branch sees little but a log's mean current, and would otherwise soak up every error in the OCV.
+    resistances = [*[table] * BRANCHES, 10 * table]
+    blocks = [[[1e-6]], ocv_slopes, *resistances, table, *[5 * curve] * BRANCHES, *[curve] * BRANCHES, scalars]
     return sparse.block_diag(blocks).toarray()

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
+from cellgauge.cell.simulate import fill_readings
 from cellgauge.data.log import Floats
 from cellgauge.data.screening import Screened
 
+BLOCK_SOC = 0.2
 LONGEST_WEIGHTED_STEP_S = 60.0
 IDLE_C_RATE = 0.2
 """A second at rest weighs as much as this C-rate adds to it, so that long rests do not outvote the load."""
@@ -28,13 +31,15 @@ class Runs(NamedTuple):
     """The hysteresis state where a stretch begins, from rest; NaN on its other samples."""
     weight: Floats
     """Samples of zero weight move the state but are not compared."""
+    opens_block: NDArray[np.bool_]
+    """Marks the first of a block of samples that are close enough in SOC to share most of their error."""
 
 
 def cell_temperature(screened: Screened) -> Floats:
     """The surface temperature, or else the ambient. Holes take the last reading; with no reading it is all NaN."""
-    for readings in (screened.log.temperature_c, screened.log.ambient_c):
-        if readings is not None and (known := np.isfinite(readings)).any():
-            return readings[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
+    for readings_c in (screened.log.temperature_c, screened.log.ambient_c):
+        if (filled_c := fill_readings(readings_c)) is not None:
+            return filled_c
     return np.full(len(screened.log), np.nan)
 
 
@@ -46,6 +51,7 @@ def make_run(screened: Screened, soc: Floats, capacity_ah: float, hysteresis: fl
     weight = np.clip(step_s, 1e-3, LONGEST_WEIGHTED_STEP_S) * (
         IDLE_C_RATE + np.minimum(abs(current_a) / capacity_ah, 0.5)
     )
+    moved = np.cumsum(np.abs(np.diff(soc, prepend=soc[0])))
     return Runs(
         step_s=step_s,
         flowed_a=np.where(screened.gap & ~held, 0.0, current_a),
@@ -56,6 +62,7 @@ def make_run(screened: Screened, soc: Floats, capacity_ah: float, hysteresis: fl
         capacity_ah=np.full(len(soc), capacity_ah),
         start_hysteresis=np.r_[hysteresis, np.full(len(soc) - 1, np.nan)],
         weight=_thin(weight / weight.sum(), most_compared),
+        opens_block=np.diff(np.floor(moved / BLOCK_SOC), prepend=-1) > 0,
     )
 
 
