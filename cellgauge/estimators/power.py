@@ -34,11 +34,12 @@ DERATING_STDS = 2.0
 TOLERANCE = 0.001
 """The search ends this close to the voltage limit, as a share of it, and always on the safe side."""
 MOST_TRIALS, SECANT_TRIALS = 20, 6
-EARLIER_CHECKS = 15
+CHECKS = 16
+"""Moments at which a hold is checked, where its worst may come before its end."""
 HARMLESS_RELIEF = 0.08
 """A relief below this share of the voltage's whole move cannot turn it round before the end."""
 WIDEST_MARGIN = 0.004
-"""The most that the earlier checks keep back from the voltage limit, as a share of it, for a peak between two."""
+"""The most that the checks keep back from the voltage limit, as a share of it, for a peak between two."""
 TAPER_K = 5.0
 """Without a thermal model, the current limits fall to zero over this many kelvin below the temperature limit."""
 HELD_SAMPLES, RAMP_SAMPLES = 3, 10
@@ -126,7 +127,8 @@ def capability(
     charge_a, charge_v = _limit(circuit, conditions, horizon, charge, high_v, charge_a)
     # The same watts take more current at a lower voltage, so charge too is priced at the emptier cell's.
     charge_v -= max(high_v - low_v, 0.0)
-    return Capability(discharge_a, charge_a, max(0.0, discharge_a * discharge_v), max(0.0, charge_a * charge_v))
+    discharge_w = discharge_a * clip(discharge_v, 0.0, limits.max_voltage_v)
+    return Capability(discharge_a, charge_a, discharge_w, charge_a * clip(charge_v, 0.0, limits.max_voltage_v))
 
 
 @kernel
@@ -170,12 +172,12 @@ def _limit(
     build_up_v = max(hold.sign * (lowest_v - unloaded_v) - current_a * start.r0_ohm, 0.0)
     overshoot_v = max(relief_v - HARMLESS_RELIEF * build_up_v, 0.0)
     if overshoot_v <= hold.sign * (hold.limit_v - lowest_v):
-        lowest_v -= overshoot_v
+        lowest_v -= overshoot_v  # far enough from the limit that a bound will do
     else:
-        margin_v = min(relief_v / EARLIER_CHECKS, WIDEST_MARGIN * hold.limit_v)
+        margin_v = min(relief_v / CHECKS, WIDEST_MARGIN * hold.limit_v)
         hold = _Hold(hold.sign, hold.cell, hold.soc_per_coulomb, hold.limit_v - hold.sign * margin_v, math.inf, 0.0)
-        for check in range(EARLIER_CHECKS, 0, -1):
-            duration_s = horizon.duration_s * (check / (EARLIER_CHECKS + 1)) ** 2  # closer where voltage moves fast
+        for check in range(1, CHECKS + 1):
+            duration_s = horizon.duration_s * (check / CHECKS) ** 2  # closer where voltage moves fast
             earlier = Horizon(duration_s, retention(circuit, duration_s, 0.0)[:3], math.nan)
             current_a, voltage_v = _search(circuit, conditions, earlier, hold, room_v, current_a)
             lowest_v = min(lowest_v, voltage_v - margin_v)
@@ -192,7 +194,7 @@ def _relief(
     """
     sign, cell, end = hold.sign, hold.cell, _end_state(circuit, horizon, hold, current_a)
     end_soc = surface_soc(conditions, end)
-    start_row, end_row = int(locate(surface_soc(conditions, cell))[2]), int(locate(end_soc)[2])
+    start_row, end_row = _table_row(surface_soc(conditions, cell)), _table_row(end_soc)
     before, relief_v = start, 0.0
     for passed in range(abs(end_row - start_row) + 1):  # the tables are straight between their knots
         knot = start_row + 1 + passed if end_row > start_row else start_row - passed
@@ -206,6 +208,12 @@ def _relief(
     for branch in range(BRANCHES):
         relief_v += start.branch_ohm[branch] * max(sign * (cell[BRANCH + branch] - end[BRANCH + branch]), 0.0)
     return relief_v
+
+
+@kernel
+def _table_row(soc: float) -> np.int64:
+    """Signed, unlike the circuit's own index, so that rows can be subtracted."""
+    return np.int64(locate(soc)[2])
 
 
 @kernel
