@@ -1,5 +1,7 @@
 """Thin commands over the pipelines. Each imports its pipeline when it runs, which keeps `--help` instant."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Annotated
@@ -38,6 +40,7 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A mistake by the user ends in one message and status 2."""
+    atexit.register(gc.freeze)  # collecting numba's objects on the way out would take a fifth of a short run
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:

@@ -86,7 +86,8 @@ def _show_fit(fit: "CellFit") -> None:
 def _show_limits(manifest: "Manifest") -> None:
     power = manifest.power
     print(
-        f"\nPower limits hold for {power.horizon_s:g} s, within {power.min_voltage_v:.2f} to {power.max_voltage_v:.2f} V, "
+        f"\nPower limits hold for {power.horizon_s:g} s, "
+        f"within {power.min_voltage_v:.2f} to {power.max_voltage_v:.2f} V, "
         f"{power.max_discharge_a:.3g} A of discharge, {power.max_charge_a:.3g} A of charge and "
         f"{power.max_temperature_c:.0f} °C.\nA step of more than {manifest.sample_limits.gap_s:.0f} s is a gap."
     )

@@ -9,17 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.data.read import log_name, stream_log
 from cellgauge.data.screening import FLAG_NAMES
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.results import result_paths, result_writer
+from cellgauge.pipelines.results import record_batch, result_paths, result_writer, text_column
 from cellgauge.serving.monitor import FLAG_TEXTS, Estimate, Monitor
-
-_TYPES = {"soh_class": pa.int64(), "flags": pa.string()}
-SCHEMA = pa.schema([(name, _TYPES.get(name, pa.float64())) for name in Estimate._fields])
 
 
 @dataclass(frozen=True)
@@ -56,15 +52,14 @@ def estimate_log(bundle: Bundle, log: Path, result: Path | None, **monitor_optio
 
 def _estimate(monitor: Monitor, log: Path, result: Path | None) -> LogSummary:
     counts = np.zeros(len(FLAG_TEXTS), int)
-    texts = pa.array(FLAG_TEXTS)
     with ExitStack() as stack:
         write = None
         for chunk in stream_log(log):
             columns = monitor._run_columns(chunk)
             counts += np.bincount(columns["flags"], minlength=len(counts))
-            batch = pa.record_batch(columns | {"flags": texts.take(columns["flags"])}, SCHEMA)
+            batch = record_batch(columns | {"flags": text_column(FLAG_TEXTS, columns["flags"])})
             if result:
-                write = write or stack.enter_context(result_writer(result, SCHEMA))
+                write = write or stack.enter_context(result_writer(result, batch.schema))
                 write(batch)
         flagged = {
             name: int(counts[np.arange(len(counts)) >> bit & 1 == 1].sum()) for bit, name in enumerate(FLAG_NAMES)

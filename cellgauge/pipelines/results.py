@@ -3,6 +3,7 @@
 import os
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -91,13 +92,28 @@ def whole_file(path: Path, option: str) -> Iterator[Path]:
 
 @contextmanager
 def result_writer(path: Path, schema: pa.Schema) -> Iterator[Callable[[pa.RecordBatch], None]]:
-    """Yield a function that appends rows to a CSV or Parquet file, which appears whole or not at all."""
+    """Yield a function that appends rows to a CSV or Parquet file, which appears whole or not at all.
+
+    Turning numbers into text costs as much as estimating them, so a batch is written while the caller makes the next.
+    """
+    pending: list[Future[None]] = []
+
+    def append(batch: pa.RecordBatch) -> None:
+        finish()
+        pending.append(background.submit(writer.write_batch, batch))
+
+    def finish() -> None:
+        if pending:
+            pending.pop().result()
+
     with (
         whole_file(path, "--out") as partial,
         pa.OSFile(os.fspath(partial), "wb") as file,
         _open_writer(file, path.suffix, schema) as writer,
+        ThreadPoolExecutor(1) as background,
     ):
-        yield writer.write_batch
+        yield append
+        finish()
 
 
 def _open_writer(file: pa.NativeFile, suffix: str, schema: pa.Schema) -> "pa.ipc.RecordBatchWriter":
