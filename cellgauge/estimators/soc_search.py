@@ -31,7 +31,8 @@ from cellgauge.estimators.soc_state import (
     voltage_gradient,
 )
 
-POINTS = 64
+FEWEST_POINTS, MOST_POINTS = 12.0, 64.0
+FINEST_SPACING = 0.008
 REACH_STD = 4.0
 TAIL = 7.0
 """Degrees of freedom of the Student distribution that errors are given, so that no voltage is impossible."""
@@ -105,8 +106,10 @@ def _add_grid(
 ) -> None:
     """Add a Gaussian guess of SOC, cut off at empty and full, as many narrow ones."""
     lowest = max(guess - REACH_STD * std, 0.0)
-    spacing = (min(guess + REACH_STD * std, 1.0) - lowest) / POINTS
-    for point in range(POINTS):
+    width = min(guess + REACH_STD * std, 1.0) - lowest
+    points = int(clip(width / FINEST_SPACING, FEWEST_POINTS, MOST_POINTS))
+    spacing = width / points
+    for point in range(points):
         soc = lowest + (point + 0.5) * spacing
         state.mean[SOC], state.covariance[SOC, SOC] = soc, (spacing / 2.0) ** 2
         _add_guess(state, circuit, sample, chance * spacing * _density(soc, guess, std), moments)

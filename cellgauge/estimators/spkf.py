@@ -247,7 +247,8 @@ def _correct(
         state, current_a, voltage_v, elements.r0_ohm, per_soc_v * hours * current_a / state.capacity_ah
     ):
         return True
-    if current_is_stuck(state, current_a, voltage_v):  # the true current is unknown, so the doubt grows as if at 1C
+    if current_is_stuck(state, current_a, voltage_v, circuit.fast_v):
+        # The true current is unknown, so the doubt grows as if at 1C.
         std = math.sqrt(clip(state.covariance[SOC, SOC], 0.0, WIDEST_STD**2))
         state.covariance[SOC, SOC] += (2.0 * std + hours) * hours
         return True

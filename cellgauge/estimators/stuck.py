@@ -21,8 +21,8 @@ STUCK_FIELDS = [
 FEWEST_HELD_SAMPLES = 5
 UNSEEN_SHARE = 0.012
 """A working sensor, however coarse, shows a change of this share of the cell's voltage."""
-JUMP_SHARE = 0.005
-"""A jump of this share of the voltage is more than a sensor's noise."""
+JUMP_SHARE = 0.004
+"""A jump of this share of the voltage, on top of the noise, takes a change of load."""
 FEWEST_REVERSALS = 4
 REVERSALS_FORGOTTEN = 0.01
 """Per quiet sample, so that rare glitches in a long rest do not add up."""
@@ -44,12 +44,12 @@ def voltage_is_stuck(state: Record, current_a: float, voltage_v: float, r0_ohm: 
 
 
 @kernel
-def current_is_stuck(state: Record, current_a: float, voltage_v: float) -> bool:
+def current_is_stuck(state: Record, current_a: float, voltage_v: float, noise_v: float) -> bool:
     """Whether the voltage jumps to and fro, which it cannot do under the constant current that is reported."""
     jump_v = voltage_v - state.last_voltage_v
     if current_a != state.last_current_a:
         state.reversals, state.last_jump_v = 0.0, 0.0
-    elif abs(jump_v) > JUMP_SHARE * voltage_v:
+    elif abs(jump_v) > JUMP_SHARE * voltage_v + 3.0 * noise_v:
         state.reversals = min(state.reversals + (jump_v * state.last_jump_v < 0.0), 3.0 * FEWEST_REVERSALS)
         state.last_jump_v = jump_v
     else:

@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 from cellgauge.cell.circuit import conditions_at
 from cellgauge.cell.model import CellModel, pack_circuits
@@ -13,6 +14,7 @@ from cellgauge.data.dataset import Cell
 from cellgauge.data.screening import Screened
 from cellgauge.errors import CellgaugeError
 from cellgauge.training.circuit_fit import fit_circuit
+from cellgauge.training.circuit_gradient import replay
 from cellgauge.training.circuit_runs import Runs, join_runs, make_run
 
 CYCLES_PER_CLASS = 18
@@ -64,7 +66,9 @@ def fit_class_circuits(
         )
     classes = [_choose(cycles, upper, lower) for upper, lower in pairwise([np.inf, *class_edges, -np.inf])]
     life = [cycle for chosen in classes for cycle in chosen[::2]]
-    common = fit_circuit(*_lay_out(life, rated_capacity_ah), start=start).model
+    runs, capacity_ah = _lay_out(life, rated_capacity_ah)
+    common = fit_circuit(runs, capacity_ah, start=start).model
+    common = replace(common, resistance_per_fade=_resistance_per_fade(common, runs))
     fits = {}
     for number, chosen in enumerate(classes, 1):
         if chosen:
@@ -74,13 +78,17 @@ def fit_class_circuits(
     models, summaries = [], []
     for number, chosen in enumerate(classes, 1):
         if chosen:
-            models.append(fits[number].model)
+            models.append(_for_unseen_cells(fits[number].model, common))
             summaries.append(ClassSummary(number, len(chosen), 1000 * fits[number].rmse_v))
         else:
             lender = min(fits, key=lambda other: abs(other - number))
-            models.append(_aged(fits[lender].model, rated_capacity_ah * _middle_soh(class_edges, number)))
+            models.append(
+                _aged(
+                    _for_unseen_cells(fits[lender].model, common), rated_capacity_ah * _middle_soh(class_edges, number)
+                )
+            )
             summaries.append(ClassSummary(number, 0, None, (lender,)))
-    return [_for_unseen_cells(model, common.noise.capacity_std_ah) for model in models], summaries
+    return models, summaries
 
 
 def _cycles(cell: Cell) -> list[_Cycle]:
@@ -121,6 +129,18 @@ def _lay_out(cycles: Sequence[_Cycle], rated_capacity_ah: float) -> tuple[Runs, 
     return join_runs(runs), rated_capacity_ah * float(np.mean([cycle.soh for cycle in cycles]))
 
 
+def _resistance_per_fade(model: CellModel, runs: Runs) -> float:
+    """Ageing shows in the discharge voltage's level from cycle to cycle, which the main fit mostly forgives."""
+
+    def error_v(resistance_per_fade: float) -> float:
+        circuit = pack_circuits([replace(model, resistance_per_fade=resistance_per_fade)])[0]
+        return float((runs.weight * (runs.current_a < 0)) @ np.abs(replay(circuit, runs)[0] - runs.voltage_v))
+
+    if np.ptp(runs.capacity_ah) < 0.02 * model.capacity_ah:
+        return model.resistance_per_fade
+    return float(optimize.minimize_scalar(error_v, bounds=(0.0, 6.0), options={"xatol": 0.05}).x)
+
+
 def _aged(model: CellModel, capacity_ah: float) -> CellModel:
     """The same cell at another capacity, with the resistances that its own trend gives."""
     scale = conditions_at(pack_circuits([model])[0], capacity_ah, np.nan).resistance_scale
@@ -128,16 +148,19 @@ def _aged(model: CellModel, capacity_ah: float) -> CellModel:
     return replace(model, capacity_ah=capacity_ah, resistance_ohm=resistance_ohm, diffusion_s=diffusion_s)
 
 
-def _for_unseen_cells(model: CellModel, capacity_std_ah: float) -> CellModel:
-    """Widen the noise. A few training cells sit closer to their own fit than the next cell will."""
+def _for_unseen_cells(model: CellModel, common: CellModel) -> CellModel:
+    """Take the ageing trend from the whole of life, and widen the noise.
+
+    A few training cells sit closer to their own fit than the next cell will.
+    """
     noise = replace(
         model.noise,
         slow_v=UNSEEN_ERROR * model.noise.slow_v,
         fast_v=UNSEEN_ERROR * model.noise.fast_v,
         slow_share=float(np.hypot(model.noise.slow_share, UNSEEN_RESISTANCE_STD)),
-        capacity_std_ah=capacity_std_ah,
+        capacity_std_ah=common.noise.capacity_std_ah,
     )
-    return replace(model, noise=noise)
+    return replace(model, noise=noise, resistance_per_fade=common.resistance_per_fade)
 
 
 def _middle_soh(class_edges: Sequence[float], number: int) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg, ndimage, optimize
 
 from cellgauge.cell.model import BRANCHES, OCV_SOC, TABLE_SHAPE, TEMPERATURES, CellModel, pack_circuits
 from cellgauge.data.log import Floats
@@ -22,6 +22,8 @@ RESISTANCE_PER_K = -0.025
 TEMPERATURE_MARGIN_K = 15.0
 SLOWEST_S = 450.0
 LARGEST_STEP = 1.5
+CLEAN_ERROR = 0.25
+MOST_PASSES = 2
 MOST_ITERATIONS = 100
 TOLERANCE = 1e-3
 
@@ -46,7 +48,6 @@ def fit_circuit(
     origin, freedoms = to_vector(guess), structure.freedoms()
     precision = freedoms.T @ prior_precision(guess.temperature_c[1] - guess.temperature_c[0]) @ freedoms
     error_v = ERROR_SHARE * float(np.median(runs.voltage_v))
-    trust = INDEPENDENT_SAMPLES / (error_v**2 * runs.weight.sum())
 
     def objective(free: Floats) -> tuple[float, Floats, Floats]:
         vector = origin + freedoms @ free
@@ -54,10 +55,17 @@ def fit_circuit(
         cost, gradient, curvature = normal_equations(circuit, runs, ROBUST_ERRORS * error_v)
         chain = (value_jacobian(vector) @ freedoms).T
         curvature = chain @ (chain @ curvature).T
-        pull = precision @ free
+        pull, trust = precision @ free, INDEPENDENT_SAMPLES / (error_v**2 * runs.weight.sum())
         return trust * cost + free @ pull / 2, trust * (chain @ gradient) + pull, trust * curvature + precision
 
-    free, converged = _minimise(objective, freedoms.shape[1])
+    free = np.zeros(freedoms.shape[1])
+    for _ in range(MOST_PASSES):
+        free, cost, converged = _minimise(objective, free)
+        # Data that fits far better than real cells do has earned more weight against the prior.
+        relative_error = np.sqrt(max(2 * cost - free @ precision @ free, 0.0) / INDEPENDENT_SAMPLES)
+        if relative_error > CLEAN_ERROR:
+            break
+        error_v *= CLEAN_ERROR
     model = to_model(origin + freedoms @ free, structure, guess)
     voltage_v, drop_v, states = replay(pack_circuits([model])[0], runs)
     model = replace(model, noise=estimate_noise(model, runs, voltage_v, drop_v, states))
@@ -65,12 +73,12 @@ def fit_circuit(
     return CircuitFit(model, voltage_v, rmse_v, converged)
 
 
-def _minimise(objective: Callable[[Floats], tuple[float, Floats, Floats]], size: int) -> tuple[Floats, bool]:
-    """Levenberg-Marquardt from zero. SciPy's needs the whole Jacobian, where this takes the normal equations."""
-    free, damping = np.zeros(size), 100.0
+def _minimise(objective: Callable[[Floats], tuple[float, Floats, Floats]], free: Floats) -> tuple[Floats, float, bool]:
+    """Levenberg-Marquardt. SciPy's needs the whole Jacobian, where this takes the normal equations."""
+    damping = 100.0
     cost, gradient, curvature = objective(free)
     for _ in range(MOST_ITERATIONS):
-        step = -linalg.cho_solve(linalg.cho_factor(curvature + damping * np.eye(size)), gradient)
+        step = -linalg.cho_solve(linalg.cho_factor(curvature + damping * np.eye(len(free))), gradient)
         if np.abs(step).max() > LARGEST_STEP:
             damping = max(3 * damping, 1.0)
             continue
@@ -79,9 +87,9 @@ def _minimise(objective: Callable[[Floats], tuple[float, Floats, Floats]], size:
         if gain > 0:
             free, (cost, gradient, curvature) = free + step, trial
         if max(abs(gain), promised) < TOLERANCE * cost or damping > 1e9:
-            return free, True
+            return free, cost, True
         damping = damping / 3 if gain > 0 else max(5 * damping, 1.0)
-    return free, False
+    return free, cost, False
 
 
 def _typical_temperature_c(runs: Runs, otherwise_c: float) -> float:
@@ -132,7 +140,9 @@ def _rough_ocv_v(runs: Runs, ohm: float) -> Floats:
     weight = (runs.weight + 1e-12) / (0.01 + (runs.current_a / runs.capacity_ah) ** 2)
     level_v = np.bincount(members, weight * (runs.voltage_v - ohm * runs.current_a)) / np.bincount(members, weight)
     level_v = optimize.isotonic_regression(level_v).x
-    rising_v = np.interp(OCV_SOC, bins / 20, level_v)
+    # The prior keeps the fit's slopes near these, so they must carry no wiggles of their own.
+    slope_v = np.diff(np.interp(OCV_SOC, bins / 20, level_v)) / np.diff(OCV_SOC) + 0.01 * level_v.mean()
     # Beyond the data a cell's voltage runs away, and a level curve there would leave a filter nothing to steer by.
-    beyond = OCV_SOC - np.clip(OCV_SOC, bins[0] / 20, bins[-1] / 20)
-    return rising_v + level_v.mean() * (0.01 * (OCV_SOC - 0.5) + 0.5 * beyond)
+    slope_v[(OCV_SOC[1:] <= bins[0] / 20) | (OCV_SOC[:-1] >= bins[-1] / 20)] = 0.5 * level_v.mean()
+    rise_v = np.r_[0.0, np.cumsum(ndimage.gaussian_filter1d(slope_v, 6.0, mode="nearest") * np.diff(OCV_SOC))]
+    return rise_v + np.median(level_v - np.interp(bins / 20, OCV_SOC, rise_v))
