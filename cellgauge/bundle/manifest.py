@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import Literal
 
 from cellgauge.data.screening import SampleLimits
+from cellgauge.estimators.counting import Knee
 from cellgauge.estimators.health import HealthSpec
 from cellgauge.estimators.power_limits import PowerLimits
 from cellgauge.estimators.ranges import Ranges
@@ -26,6 +27,8 @@ class Manifest:
         The SOH at which each class ends, falling.
     windows, regressor
         How features are made, and which graph estimates SOH from them. Both are None without learned SOH.
+    knee
+        Where capacity is counted to. None if the training discharges never came near empty.
     data_sha256
         The hash of each cell or log that the bundle was fitted on.
     """
@@ -37,6 +40,7 @@ class Manifest:
     class_edges: tuple[float, ...] = DEFAULT_CLASS_EDGES
     health: HealthSpec = field(default_factory=HealthSpec)
     windows: WindowSpec | None = None
+    knee: Knee | None = None
     regressor: Literal["plelm", "elm"] | None = None
     data_sha256: dict[str, str] = field(default_factory=dict)
     mlflow_run: str | None = None

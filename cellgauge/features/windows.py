@@ -18,13 +18,16 @@ from cellgauge.data.screening import Screened
 from cellgauge.features.buffers import BUFFERING, BufferSpec, close_next, offer_sample
 
 RING_BUFFERS = 48
-CURVE_TERMS = 6
+CURVE_TERMS, CURRENT_TERMS = 6, 3
 
 SHORTEST_BUFFERS = (4, 10, 19, 31)
 """Where each band of window lengths begins."""
 
-KINDS = ("charge", "discharge", "discharge from full")
-CHARGE, DISCHARGE, FROM_FULL = range(3)
+KINDS = ("charge", "tapering charge", "discharge", "discharge from full")
+CHARGE, TAPERING, DISCHARGE, FROM_FULL = range(len(KINDS))
+
+TAPERED = 0.93
+"""A charge tapers once its current has fallen to this share of what it was earlier in the window."""
 
 EXPERTS = len(KINDS) * len(SHORTEST_BUFFERS)
 """Each kind of window has a model for each band of lengths."""
@@ -32,14 +35,13 @@ EXPERTS = len(KINDS) * len(SHORTEST_BUFFERS)
 FEATURES = (
     "expert",
     *(f"voltage_{term}" for term in range(CURVE_TERMS)),
-    "c_rate",
-    "c_rate_trend",
+    *(f"c_rate_{term}" for term in range(CURRENT_TERMS)),
     "log_dsoc",
     "unsteadiness",
     "drawn",
 )
-EXPERT, VOLTAGE = 0, 1
-C_RATE, C_RATE_TREND, LOG_DSOC, UNSTEADINESS, DRAWN = range(VOLTAGE + CURVE_TERMS, len(FEATURES))
+EXPERT, VOLTAGE, C_RATE = 0, 1, 1 + CURVE_TERMS
+LOG_DSOC, UNSTEADINESS, DRAWN = range(C_RATE + CURRENT_TERMS, len(FEATURES))
 N_FEATURES = len(FEATURES)
 
 STEP_PRIOR = 0.1
@@ -103,7 +105,13 @@ def _legendre_integrals(x: float) -> tuple[float, float, float, float, float, fl
 
 @kernel
 def _expert(state: Record, buffers: int) -> int:
-    kind = CHARGE if state.buffering.direction > 0 else FROM_FULL if state.from_full else DISCHARGE
+    kind = FROM_FULL if state.from_full else DISCHARGE
+    if state.buffering.direction > 0:
+        last = state.buffering.run_buffers - 1
+        latest = state.ring[last % RING_BUFFERS, _C_RATE]
+        early = state.ring[(last - buffers + 2) % RING_BUFFERS, _C_RATE]
+        middle = state.ring[(last - buffers // 2) % RING_BUFFERS, _C_RATE]
+        kind = TAPERING if latest < TAPERED * max(early, middle) else CHARGE
     band = -1
     for shortest in SHORTEST_BUFFERS:
         band += buffers >= shortest
@@ -133,11 +141,13 @@ def describe_window(state: Record, spec: Record, features: Floats) -> None:
         unloaded_v = ring[slot, _VOLTAGE] - step_v * ring[slot, _C_RATE] - lag_v * ring[slot, _LAG]
         for term in range(CURVE_TERMS):
             features[VOLTAGE + term] += unloaded_v * (after[term] - before[term])
-        features[C_RATE] += ring[slot, _C_RATE] * (after[0] - before[0])
-        features[C_RATE_TREND] += ring[slot, _C_RATE] * (after[1] - before[1]) / dsoc
+        for term in range(CURRENT_TERMS):
+            features[C_RATE + term] += ring[slot, _C_RATE] * (after[term] - before[term])
         before = after
     for term in range(1, CURVE_TERMS):  # per unit of charge, so that a slope reads the same at any length
         features[VOLTAGE + term] /= dsoc
+    for term in range(1, CURRENT_TERMS):
+        features[C_RATE + term] /= dsoc
     features[VOLTAGE] += spec.full_voltage_v
     features[EXPERT] = _expert(state, buffers)
     features[LOG_DSOC] = math.log(dsoc)

@@ -8,7 +8,7 @@ import numpy as np
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.cell.model import pack_circuits
 from cellgauge.errors import CellgaugeError
-from cellgauge.estimators.health import HIGHEST_SOH, LOWEST_SOH, end_run, forget_offsets, health_start
+from cellgauge.estimators.health import HIGHEST_SOH, LOWEST_SOH, forget_models, health_start
 from cellgauge.features.windows import N_FEATURES
 from cellgauge.serving.graphs import EVIDENCE, HealthModels
 from cellgauge.serving.passes import CONSTANTS, Bounds, Records, find_evidence, track_charge, track_health
@@ -32,7 +32,7 @@ class Gauge:
         self.constants = np.zeros(1, CONSTANTS)[0]
         self.constants["rated_capacity_ah"] = manifest.rated_capacity_ah
         self.constants["learned"] = manifest.windows is not None
-        for name in ("sample_limits", "ranges", "windows", "health"):
+        for name in ("sample_limits", "ranges", "windows", "knee", "health"):
             if part := getattr(manifest, name):
                 self.constants[name] = part.pack()
         self.constants["power"] = manifest.power.pack(bundle.circuits[0].thermal)
@@ -61,7 +61,7 @@ class Gauge:
         state["initial_soc"] = math.nan if initial_soc is None else initial_soc
         state["initial_soc_std"] = initial_soc_std
         soh, soh_std = (prior.prior_soh, prior.prior_std) if initial_soh is None else (initial_soh, initial_soh_std)
-        health_start(state[0]["health"], self.constants["health"], self.class_edges, float(soh), float(soh_std))
+        health_start(state[0]["health"], self.constants["health"], float(soh), float(soh_std))
         return state
 
     def adopt(self, state: Records) -> None:
@@ -74,11 +74,10 @@ class Gauge:
                 f"The state is of a cell rated {record['rated_capacity_ah']:g} Ah, and the bundle is for "
                 f"{self.manifest.rated_capacity_ah:g} Ah. Use a bundle for the same cell type, or start afresh."
             )
-        health, spec = record["health"], self.constants["health"]
-        end_run(health, spec)
-        forget_offsets(health, spec)
-        health["soh_class"] = 1 + np.sum(health["soh"] < self.class_edges)
-        record["windowing"] = np.zeros((), STATE["windowing"])
+        forget_models(record["health"], self.constants["health"])
+        record["health"]["soh_class"] = min(record["health"]["soh_class"], len(self.circuits))
+        for part in ("windowing", "count", "resistance"):
+            record[part] = np.zeros((), STATE[part])
         record["bundle_id"] = self.bundle_id
 
     def advance(self, states: Records, rows: Records, bounds: Bounds) -> None:

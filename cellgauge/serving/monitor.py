@@ -3,7 +3,7 @@
 import math
 import os
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from cellgauge.data.screening import FLAG_NAMES
 from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.power import Capability
 from cellgauge.estimators.power_limits import check_limit
+from cellgauge.estimators.resistance import resistance_ratio
 from cellgauge.serving.gauge import INITIAL_SOC_STD, INITIAL_SOH_STD, Gauge
 from cellgauge.serving.passes import ROW, present_capability
 from cellgauge.serving.state import decode_state, encode_state
@@ -107,7 +108,7 @@ class Monitor:
         """Take one sample. Positive current charges, and None or NaN is a missing reading."""
         self._sample[:] = time_s, current_a, voltage_v, math.nan if temperature_c is None else temperature_c
         self._gauge.advance(self._state, self._row, _ONE_ROW)
-        return estimate_of(self._row.item(0))
+        return estimate_of(cast(tuple[Any, ...], self._row.item(0)))
 
     def run(self, log: "Log | pd.DataFrame | str | os.PathLike[str]") -> "pd.DataFrame":
         """Take a log's samples, after any taken before. Return a row of `Estimate`'s fields for each."""
@@ -134,6 +135,15 @@ class Monitor:
         able = self._capability(horizon_s)
         return bool(-able.discharge_w <= power_w <= able.charge_w)
 
+    @property
+    def resistance_ratio(self) -> float:
+        """Resistance health: the cell's resistance over that of the bundle's healthiest circuit.
+
+        It is corrected for SOC and temperature as far as the bundle's tables allow, and is NaN until the current has
+        made a step. A ratio of 2 is the usual end of life for power.
+        """
+        return resistance_ratio(self._state[0]["resistance"])
+
     def save_state(self) -> bytes:
         """The state as a few kilobytes, versioned and checksummed, for ``Monitor(bundle, state=...)``."""
         return encode_state(self._state)
@@ -146,7 +156,7 @@ class Monitor:
     def _run_columns(self, log: Log) -> dict[str, NDArray[Any]]:
         """`run` as plain arrays, with the flags as bits."""
         samples = (log.time_s, log.current_a, log.voltage_v, log.cell_temperature_c())
-        columns = {name: np.empty(len(log), int if name == "soh_class" else ROW[name]) for name in Estimate._fields}
+        columns = {name: np.empty(len(log), ROW[name]) for name in Estimate._fields}
         chunk = np.empty(min(len(log), _CHUNK_ROWS), ROW)
         for start in range(0, len(log), _CHUNK_ROWS):
             rows = chunk[: len(log) - start]

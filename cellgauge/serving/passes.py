@@ -12,12 +12,25 @@ from numpy.typing import NDArray
 from cellgauge._compile import Record, kernel
 from cellgauge.data.log import Floats
 from cellgauge.data.screening import BAD_SAMPLE, GAP, OUT_OF_RANGE, SAMPLE_LIMITS, screen, screen_temperature
-from cellgauge.estimators.health import HEALTH_SPEC, Z_90, add_window, end_run, health_std, pass_time
+from cellgauge.estimators.counting import KNEE, count_capacity
+from cellgauge.estimators.health import (
+    HEALTH_SPEC,
+    YEAR_S,
+    Z_90,
+    add_window,
+    end_run,
+    health_now,
+    hold_class,
+    pass_time,
+    set_count,
+)
 from cellgauge.estimators.power import Capability, capability, count_bad_sample, horizon_of, trusted_share
 from cellgauge.estimators.power_limits import POWER_LIMITS
 from cellgauge.estimators.ranges import RANGES, outside
+from cellgauge.estimators.resistance import track_resistance
 from cellgauge.estimators.spkf import spkf_soc, spkf_start, spkf_step
-from cellgauge.features.windows import WINDOW_SPEC, describe_window, window_step
+from cellgauge.features.buffers import REST_C_RATE
+from cellgauge.features.windows import RING_BUFFERS, WINDOW_SPEC, describe_window, window_step
 from cellgauge.serving.graphs import NOVELTY, SOH, SOH_STD
 
 Records = NDArray[np.void]
@@ -30,6 +43,7 @@ CONSTANTS = np.dtype(
         ("sample_limits", SAMPLE_LIMITS),
         ("ranges", RANGES),
         ("windows", WINDOW_SPEC),
+        ("knee", KNEE),
         ("health", HEALTH_SPEC),
         ("power", POWER_LIMITS),
     ]
@@ -44,12 +58,14 @@ ROW = np.dtype(
         ("temperature_c", "f8"),
         # From `find_evidence`.
         ("step_s", "f8"),
+        ("drawn", "f8"),  # since full, over rated capacity; NaN if unknown
         ("flags", "u1"),
         ("direction", "i1"),  # of the run of buffers
         ("new_run", "?"),
-        ("soh_class", "i1"),
+        ("nested", "?"),  # the window holds the whole run
         ("window", "i4"),  # the number of the window that this sample completes, or -1
-        # From `track_health`, like `soh_class`.
+        # From `track_health`.
+        ("soh_class", "i8"),
         ("soh", "f8"),
         ("soh_low", "f8"),
         ("soh_high", "f8"),
@@ -75,28 +91,45 @@ def find_evidence(states: Records, constants: Record, rows: Records, bounds: Bou
         for index in range(bounds[cell], bounds[cell + 1]):
             row = rows[index]
             flags, row.step_s = screen(state.clock, constants.sample_limits, row.time_s, row.current_a, row.voltage_v)
-            row.flags, row.window, row.new_run = flags, -1, False
+            row.flags, row.window, row.new_run, row.drawn = flags, -1, False, math.nan
             row.temperature_c = screen_temperature(row.temperature_c)
             if flags == BAD_SAMPLE or not constants.learned:
                 continue
             direction = buffering.direction
             if window_step(state.windowing, constants.windows, row.step_s, flags == GAP, row.current_a, row.voltage_v):
                 describe_window(state.windowing, constants.windows, features[count])
-                row.window = count
+                row.window, row.nested = count, buffering.run_buffers <= RING_BUFFERS
                 count += 1
+            if buffering.seen_full:
+                row.drawn = 1.0 - buffering.soc
             row.direction, row.new_run = buffering.direction, flags == GAP or buffering.direction != direction
     return count
 
 
 @kernel
-def _weigh_window(state: Record, constants: Record, class_edges: Floats, row: Record, evidence: Floats) -> None:
-    soh, soh_std = evidence[row.window, SOH], evidence[row.window, SOH_STD]
-    novelty = evidence[row.window, NOVELTY]
+def _weigh_window(state: Record, spec: Record, row: Record, evidence: Floats) -> None:
+    soh, soh_std, novelty = evidence[SOH], evidence[SOH_STD], evidence[NOVELTY]
     state.unfamiliar = state.run_left_range or novelty > NOVELTY_LIMIT
-    # The models extrapolate wildly, so trust falls as soon as a window leaves the training windows.
-    soh_std = math.hypot(soh_std, constants.health.prior_std * max(novelty, 0.8 * state.run_left_range))
+    # Trust falls as soon as a window leaves the training windows, well before it is flagged.
+    soh_std = math.hypot(soh_std, spec.prior_std * max(0.5 * novelty, 0.8 * state.run_left_range))
     if math.isfinite(soh) and math.isfinite(soh_std):
-        add_window(state.health, constants.health, class_edges, row.direction > 0, soh, soh_std)
+        add_window(state.health, spec, row.direction > 0, row.nested, soh, soh_std)
+
+
+@kernel
+def _weigh_sample(state: Record, constants: Record, row: Record) -> None:
+    step_s = row.step_s if row.step_s < YEAR_S * 30 else 0.0  # a longer one is a clock that was set
+    c_rate = 0.0 if row.flags & GAP else row.current_a / constants.rated_capacity_ah
+    pass_time(state.health, step_s, c_rate)
+    if row.new_run:
+        end_run(state.health)
+        state.run_left_range = 0
+    state.out_of_range = outside(constants.ranges, row.current_a, row.voltage_v, row.temperature_c)
+    state.run_left_range |= state.out_of_range
+    moved = abs(c_rate) * step_s / 3600.0 if abs(c_rate) > REST_C_RATE else 0.0
+    soh, soh_std = count_capacity(state.count, constants.knee, row.drawn, moved, row.current_a, row.voltage_v)
+    if soh_std > 0.0 and not state.run_left_range:
+        set_count(state.health, constants.health, soh, soh_std)
 
 
 @kernel
@@ -107,25 +140,18 @@ def track_health(
     spec = constants.health
     for cell in range(len(states)):
         state = states[cell]
-        health = state.health
         for index in range(bounds[cell], bounds[cell + 1]):
             row = rows[index]
             if not row.flags & BAD_SAMPLE:
-                moved_ah = 0.0 if row.flags & GAP else abs(row.current_a) * row.step_s / 3600.0
-                pass_time(health, row.step_s if row.step_s < 1e9 else 0.0, moved_ah / constants.rated_capacity_ah)
-                if row.new_run:
-                    end_run(health, spec)
-                    state.run_left_range = 0
-                state.out_of_range = outside(constants.ranges, row.current_a, row.voltage_v, row.temperature_c)
-                state.run_left_range |= state.out_of_range
-                if row.window >= 0:
-                    _weigh_window(state, constants, class_edges, row, evidence)
-            soh_std = health_std(health, spec)
+                _weigh_sample(state, constants, row)
+            if row.window >= 0:
+                _weigh_window(state, spec, row, evidence[row.window])
+            soh, soh_std = health_now(state.health, spec)
             if state.out_of_range or state.unfamiliar:
                 row.flags |= OUT_OF_RANGE
                 soh_std = math.hypot(soh_std, 0.7 * spec.prior_std)
-            row.soh, row.soh_class = health.soh, health.soh_class
-            row.soh_low, row.soh_high = max(health.soh - Z_90 * soh_std, 0.0), health.soh + Z_90 * soh_std
+            row.soh, row.soh_class = soh, hold_class(state.health, class_edges, soh)
+            row.soh_low, row.soh_high = max(soh - Z_90 * soh_std, 0.0), soh + Z_90 * soh_std
 
 
 @kernel
@@ -158,6 +184,7 @@ def track_charge(states: Records, constants: Record, circuits: Records, rows: Re
                 row.soc = 0.5 if math.isnan(state.initial_soc) else state.initial_soc
                 row.soc_std = state.initial_soc_std
             if not row.flags & BAD_SAMPLE:
+                track_resistance(state.resistance, circuits[0], row.soc, row.step_s, *sample[:2], spkf.temperature_c)
                 if row.soh_class != horizon_class:
                     horizon_class, horizon = row.soh_class, horizon_of(circuit, constants.power, horizon_s)
                 able = capability(
@@ -175,7 +202,9 @@ def present_capability(state: Record, constants: Record, circuits: Records, hori
     if not spkf.started:
         return Capability(0.0, 0.0, 0.0, 0.0)
     circuit = circuits[min(state.health.soh_class, len(circuits)) - 1]
-    capacity_ah = constants.rated_capacity_ah * (state.health.soh if constants.learned else 1.0)
+    capacity_ah = constants.rated_capacity_ah * (
+        health_now(state.health, constants.health)[0] if constants.learned else 1.0
+    )
     horizon = horizon_of(circuit, limits, horizon_s or state.horizon_s or limits.horizon_s)
     able = capability(circuit, limits, horizon, spkf.mean, spkf_soc(spkf)[1], capacity_ah, spkf.temperature_c)
     share = trusted_share(state.power)

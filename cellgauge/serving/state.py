@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 
 from cellgauge.data.screening import CLOCK
 from cellgauge.errors import CellgaugeError
+from cellgauge.estimators.counting import COUNT_STATE
 from cellgauge.estimators.health import HEALTH_STATE
 from cellgauge.estimators.power import POWER_STATE
+from cellgauge.estimators.resistance import RESISTANCE_STATE
 from cellgauge.estimators.soc_state import SPKF_STATE
 from cellgauge.features.windows import WINDOWING
 
@@ -28,7 +30,9 @@ STATE = np.dtype(
         ("filter_flags", "i8"),
         ("clock", CLOCK),
         ("windowing", WINDOWING),
+        ("count", COUNT_STATE),
         ("health", HEALTH_STATE),
+        ("resistance", RESISTANCE_STATE),
         ("spkf", SPKF_STATE),
         ("power", POWER_STATE),
     ]

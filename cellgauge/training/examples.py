@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter1d
 
 from cellgauge.data.dataset import Cell
 from cellgauge.data.log import Floats, Log
@@ -29,13 +30,17 @@ LAG_SHARE = 0.15
 class Spread:
     """Standard deviations of the disturbances. All but the voltage offset are relative."""
 
-    capacity: float = 0.01
-    resistance: float = 0.05
-    current_gain: float = 0.02
-    voltage_v: float = 0.004
+    capacity: float
+    current_gain: float
+    resistance: float
+    voltage_v: float
 
 
 NO_SPREAD = Spread(0.0, 0.0, 0.0, 0.0)
+SPREADS = (Spread(0.01, 0.02, 0.02, 0.002), Spread(0.01, 0.02, 0.125, 0.012))
+"""For cells that are much alike, and for cells that are not. Cross-validation weighs the two."""
+
+MOST_FOLDS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,11 @@ class Examples:
     soh: Floats
     cell: NDArray[np.intp]
     cycle: Floats
+
+    @property
+    def fold(self) -> NDArray[np.intp]:
+        """The fold in which each window is left out."""
+        return self.cell % MOST_FOLDS
 
     def __len__(self) -> int:
         return len(self.soh)
@@ -101,6 +111,17 @@ def thin(examples: Examples, most: int, random: np.random.Generator) -> Examples
     return examples[np.sort(np.concatenate(kept))] if kept else examples
 
 
+def balancing_weights(soh: Floats) -> Floats:
+    """Weights that sum to 1 and nearly even out the stages of life.
+
+    Most cycles lie on the plateau before the knee. Unweighted, a model would take every unclear window for one of them.
+    """
+    counts, edges = np.histogram(soh, np.arange(soh.min() - 0.005, soh.max() + 0.01, 0.005))
+    density = gaussian_filter1d(counts.astype(float), 5, mode="constant")
+    weight = np.maximum(np.interp(soh, edges[:-1] + 0.0025, density / density.max()), 0.1) ** -0.8
+    return weight / weight.sum()
+
+
 def _one_pass(
     cell: Cell, number: int, cut_chance: Floats, spec: WindowSpec, spread: Spread, random: np.random.Generator
 ) -> Examples:
@@ -122,7 +143,7 @@ def _one_pass(
     return examples[np.isfinite(examples.soh)]
 
 
-def split_by_time(examples: Examples, parts: int) -> Examples:
+def split_by_time(examples: Examples, cycles: Floats, parts: int) -> Examples:
     """Treat consecutive stretches of a single cell's life as if they were cells."""
-    edges = np.quantile(examples.cycle, np.arange(1, parts) / parts)
+    edges = np.quantile(cycles, np.arange(1, parts) / parts)
     return replace(examples, cell=np.searchsorted(edges, examples.cycle))

@@ -55,6 +55,7 @@ def fit_bundle(
         class_edges=settings.class_edges,
         health=health.health,
         windows=health.windows,
+        knee=health.knee,
         regressor=settings.regressor,
         data_sha256={cell.name: cell.sha256 for cell in cells},
     )

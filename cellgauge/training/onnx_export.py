@@ -42,22 +42,18 @@ class Graph:
 
     def node(self, operator: str, inputs: Sequence[str], output: str, **attributes: Any) -> str:
         """Apply an ONNX operator."""
-        self._nodes.append(helper.make_node(operator, inputs, [output], name=output, **attributes))
+        self._nodes.append(helper.make_node(operator, inputs, [output], **attributes))
         return output
 
     def constant(self, name: str, values: ArrayLike) -> str:
-        """A float64 value. Its initialiser is called `name`, and is float32 where that loses nothing."""
+        """A float64 value. Its initialiser is called `name`, and is int8 or float32 where that loses nothing."""
         double = np.asarray(values, dtype=np.float64)
-        with np.errstate(over="ignore"):
-            single = double.astype(np.float32)
-        if not np.array_equal(single, double):
-            return self._store(name, double)
-        return self.node("Cast", [self._store(name, single)], f"{name}.double", to=TensorProto.DOUBLE)
-
-    def rows_of(self, name: str, table: np.ndarray, index: str) -> str:
-        """For each input row, the float64 entry of `table` that the value `index` picks. `table` keeps its type."""
-        double = self.node("Cast", [self._store(name, table)], f"{name}.double", to=TensorProto.DOUBLE)
-        return self.node("Gather", [double, index], f"{name}.rows")
+        for narrow in (np.int8, np.float32):
+            with np.errstate(over="ignore", invalid="ignore"):
+                stored = double.astype(narrow)
+            if np.array_equal(stored, double):
+                return self.node("Cast", [self._store(name, stored)], f"{name}.double", to=TensorProto.DOUBLE)
+        return self._store(name, double)
 
     def indices(self, name: str, values: ArrayLike) -> str:
         """An int64 value, for axes, shapes and column numbers."""

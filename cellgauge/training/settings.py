@@ -26,7 +26,7 @@ class Settings(BaseModel):
     buffer_soc: float = Field(default=0.0125, ge=0, le=0.1)
     buffer_s: float = Field(default=0.0, ge=0)
     regressor: Literal["plelm", "elm"] = "plelm"
-    neurons: int = Field(default=40, ge=1, le=500)
+    neurons: int = Field(default=240, ge=1, le=1000)
     weights: Literal["sparse", "random", "halton", "source"] = "sparse"
     power: dict[str, float] = Field(default_factory=dict)
 

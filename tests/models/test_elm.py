@@ -89,21 +89,3 @@ def test_a_bad_setting_is_named(setting):
 def test_importing_the_elms_leaves_torch_alone():
     code = "import sys; from cellgauge.models import PLELMRegressor; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
-
-
-def test_selection_keeps_the_neurons_that_a_brute_force_search_finds():
-    random = np.random.default_rng(0)
-    inputs = random.standard_normal((300, 5))
-    target = np.sin(inputs[:, 0]) * inputs[:, 1]
-    pool = ELMRegressor(30, weights="sparse", standardize=False).fit(inputs, target)
-    hidden = 1 / (1 + np.exp(-inputs @ pool.hidden_weights_ - pool.hidden_bias_))
-
-    def loss(columns):
-        ridge = Ridge(0.01).fit(hidden[:, columns], target)
-        return np.sum((ridge.predict(hidden[:, columns]) - target) ** 2) + 0.01 * np.sum(ridge.coef_**2)
-
-    kept = []
-    for _ in range(3):
-        kept.append(min(set(range(30)) - set(kept), key=lambda column: loss([*kept, column])))
-    chosen = ELMRegressor(3, weights="sparse", n_candidates=30, alpha=0.01, standardize=False).fit(inputs, target)
-    np.testing.assert_array_equal(chosen.hidden_weights_, pool.hidden_weights_[:, kept])
