@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from cellgauge.cli.console import printable, show_progress, show_table
+from cellgauge.cli.evaluate import cell_names, show_evaluation
 
 if TYPE_CHECKING:
     from cellgauge.pipelines.train import Training
@@ -33,6 +34,7 @@ def train(
     test_cells: Annotated[str, Option(metavar="A,B", help="Cells that are only scored.")] = "",
     config: Annotated[Path | None, Option(metavar="FILE.toml", help="Training settings.")] = None,
     start: Annotated[Path | None, Option(metavar="BUNDLE", help="Start the circuits from a `fit-cell` bundle.")] = None,
+    report: Annotated[Path | None, Option(metavar="PATH", help="The HTML report. Default: beside the bundle.")] = None,
 ) -> None:
     """Train SOH models and a circuit per SOH class on ageing cells."""
     with show_progress() as progress:
@@ -40,10 +42,10 @@ def train(
         from cellgauge.training.settings import read_settings
         from cellgauge.training.tracking import ui_command
 
-        names = [name.strip() for name in test_cells.split(",") if name.strip()]
-        training = run_training(dataset, rated_capacity, names, read_settings(config), out, progress, start=start)
+        names, settings = cell_names(test_cells), read_settings(config)
+        training = run_training(dataset, rated_capacity, names, settings, out, progress, start=start, report=report)
     _show_training(training)
-    print(f"\nBundle:  {printable(out)}\nMLflow:  {ui_command()}")
+    print(f"\nBundle:  {printable(out)}\nReport:  {printable(training.report)}\nMLflow:  {ui_command()}")
 
 
 def _show_training(training: "Training") -> None:
@@ -52,27 +54,18 @@ def _show_training(training: "Training") -> None:
     fit = training.fit
     split = "Each cell" if fit.health.split == "cell" else "There is one cell, so it is split by time. Each part"
     show_table(
-        f"{split} left out in turn, on single long windows",
-        ["Left out", "ELM RMSE, points", "PL-ELM RMSE, points", "ANN accuracy, %"],
+        f"{split} left out in turn, on single long windows: RMSE in points",
+        ["Left out", "Mean", "Ridge", "Trees", "ELM", "PL-ELM", "ANN accuracy, %"],
         scores_by_cell(training.left_out).itertuples(),
     )
     show_table(
         "The circuit of each SOH class",
         ["Class", "Capacity, Ah", "Voltage RMSE, mV", "Fitted on"],
         [
-            (summary.soh_class, circuit.capacity_ah, summary.rmse_mv, _origin(summary.cycles, summary.borrowed_from))
-            for summary, circuit in zip(fit.classes, fit.bundle.circuits, strict=True)
+            (number, circuit.capacity_ah, *fitted)
+            for number, (circuit, fitted) in enumerate(
+                zip(fit.bundle.circuits, training.circuit_fits(), strict=True), 1
+            )
         ],
     )
-    if training.tests:
-        show_table(
-            "Test cells, each life as one log",
-            ["Cell", "SOH RMSE, points", "In the 90% interval, %", "SOC RMSE, points"],
-            [(test.cell, *test.figures().values()) for test in training.tests],
-        )
-
-
-def _origin(cycles: int, borrowed_from: tuple[int, ...]) -> str:
-    if borrowed_from:
-        return f"no data: borrowed from class {' and '.join(map(str, borrowed_from))}"
-    return f"{cycles} cycles" if cycles != 1 else "1 cycle"
+    show_evaluation(training.tests)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from cellgauge.errors import CellgaugeError
 from cellgauge.pipelines.estimate import estimate_log
+from cellgauge.pipelines.report.file import REPORT_FILE, check_report
 from cellgauge.pipelines.train import Training, run_training
 from cellgauge.training.settings import Settings
 
@@ -26,13 +27,21 @@ def run_demo(out: Path, progress: Callable[[str], None]) -> Demo:
     """Train on all cells but one, then estimate that one and plot it."""
     if out.exists() and not out.is_dir():
         raise CellgaugeError(f"{out} is a file. Give --out a folder.")
-    files = {"Bundle": out / "demo.bundle", "Estimates": out / f"{UNSEEN_CELL}.csv", "Plot": out / f"{UNSEEN_CELL}.png"}
-    training = run_training(CELLS, RATED_CAPACITY_AH, [UNSEEN_CELL], Settings(), files["Bundle"], progress, out)
+    files = {
+        "Bundle": out / "demo.bundle",
+        "Report": out / REPORT_FILE,
+        "Estimates": out / f"{UNSEEN_CELL}.csv",
+        "Plot": out / f"{UNSEEN_CELL}.png",
+    }
+    check_report(files["Report"], "--out")
+    training = run_training(
+        CELLS, RATED_CAPACITY_AH, [UNSEEN_CELL], Settings(), files["Bundle"], progress, out, report=files["Report"]
+    )
     progress(f"Estimating {UNSEEN_CELL}")
     if error := estimate_log(training.bundle, CELLS / f"{UNSEEN_CELL}.bdf.parquet", files["Estimates"]).error:
         raise CellgaugeError(error)
 
     from cellgauge.pipelines.plots import plot_life
 
-    plot_life(training.tests[0], "A simulated cell that training never saw").savefig(files["Plot"])
+    plot_life(training.tests.cells[0].life, "A simulated cell that training never saw").savefig(files["Plot"])
     return Demo(training, files)

@@ -1,4 +1,4 @@
-"""The training job: read a dataset, fit a bundle, score it, and record the run in MLflow."""
+"""The training job: read a dataset, fit a bundle, score it, write the report, and record the run in MLflow."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING
 from cellgauge.bundle.bundle import Bundle, check_destination, load
 from cellgauge.data.dataset import Cell, Dataset, read_dataset
 from cellgauge.errors import CellgaugeError, require_extra
+from cellgauge.pipelines.report.file import REPORT_FILE, check_report, report_beside, write_report
 from cellgauge.training.settings import Settings, read_settings
-from cellgauge.training.tracking import Run, legal_name, start_run
+from cellgauge.training.tracking import Run, start_run
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from cellgauge.training.evaluation import LifeScore
+    from cellgauge.training.evaluation import Evaluation
     from cellgauge.training.fit_bundle import BundleFit
 
 PathLike = str | os.PathLike[str]
@@ -28,7 +29,12 @@ class Training:
     bundle: Bundle
     fit: "BundleFit"
     left_out: "pd.DataFrame"
-    tests: "list[LifeScore]"
+    tests: "Evaluation"
+    report: Path | None
+
+    def circuit_fits(self) -> list[tuple[float | None, str]]:
+        """Each class's voltage RMSE in mV, and what its circuit was fitted on."""
+        return [(summary.rmse_mv, _origin(summary.cycles, summary.borrowed_from)) for summary in self.fit.classes]
 
 
 def train(
@@ -39,6 +45,7 @@ def train(
     config: PathLike | dict[str, object] | None = None,
     start: Bundle | PathLike | None = None,
     out: PathLike | None = None,
+    report: PathLike | None = None,
 ) -> Bundle:
     """Train a gauge on ageing cells, and record the run in MLflow.
 
@@ -49,7 +56,7 @@ def train(
     rated_capacity_ah
         The capacity at which SOH is 1.
     test_cells
-        Cells that are only scored. The scores go to the MLflow run.
+        Cells that are only scored. The scores go to the report and the MLflow run.
     config
         A TOML file of settings, or a dictionary of them.
     start
@@ -57,10 +64,13 @@ def train(
         logs lack, such as other temperatures and the thermal model.
     out
         Where to save the bundle. `Bundle.save` can do that later.
+    report
+        Where to write the HTML report. By default it goes beside `out`. The MLflow run always gets a copy.
     """
     names = [test_cells] if isinstance(test_cells, str) else test_cells
+    bundle_path, report_path = (Path(path) if path else None for path in (out, report))
     return run_training(
-        Path(dataset), rated_capacity_ah, names, read_settings(config), Path(out) if out else None, start=start
+        Path(dataset), rated_capacity_ah, names, read_settings(config), bundle_path, start=start, report=report_path
     ).bundle
 
 
@@ -73,19 +83,24 @@ def run_training(
     progress: Callable[[str], None] = lambda step: None,
     tracking_folder: Path | None = None,
     start: Bundle | PathLike | None = None,
+    report: Path | None = None,
 ) -> Training:
     """`train`, with progress and everything that it measured. Input is checked before the slow imports and work."""
     require_extra("train", "sklearn", "torch", "onnx", "mlflow")
     if out:
         check_destination(out)
+        report = report or report_beside(out)
+    if report:
+        check_report(report, "--report", out)
     progress(f"Reading {folder}")
     dataset = read_dataset(folder, rated_capacity_ah, gap_s=settings.gap_s)
     origin = None if start is None else _load_start(start, rated_capacity_ah, out)
     training_cells, held_out = _split(dataset, test_cells, folder)
 
     progress("Starting the MLflow run")
+    from cellgauge.pipelines.report.page import training_page
     from cellgauge.training.cross_validation import left_out_windows
-    from cellgauge.training.evaluation import score_life
+    from cellgauge.training.evaluation import evaluate_cells
     from cellgauge.training.fit_bundle import fit_bundle
 
     with start_run(f"train {folder.resolve().name}", tracking_folder) as run:
@@ -99,7 +114,11 @@ def run_training(
         if out:
             bundle.save(out)
         progress("Scoring and recording")
-        training = Training(bundle, fit, left_out_windows(fit), [score_life(bundle, cell) for cell in held_out])
+        training = Training(bundle, fit, left_out_windows(fit), evaluate_cells(bundle, held_out), report)
+        page = training_page(bundle, folder, training.tests, training.left_out, training.circuit_fits())
+        if report:
+            write_report(page, report, "--report")
+        run.log_text(page, REPORT_FILE)
         _record(run, training)
     return training
 
@@ -125,25 +144,31 @@ def _split(dataset: Dataset, test_cells: Sequence[str], folder: Path) -> tuple[l
     return training, [cell for name, cell in dataset.cells.items() if name in test_cells]
 
 
-def _record(run: Run, training: Training) -> None:
-    from cellgauge.pipelines.plots import plot_confusion, plot_left_out, plot_life
-    from cellgauge.training.cross_validation import scores_by_cell
+def _origin(cycles: int, borrowed_from: tuple[int, ...]) -> str:
+    if borrowed_from:
+        return f"no data: borrowed from class {' and '.join(map(str, borrowed_from))}"
+    return f"{cycles} cycles" if cycles != 1 else "1 cycle"
 
-    bundle, health, windows = training.bundle, training.fit.health, training.left_out
+
+def _record(run: Run, training: Training) -> None:
+    from cellgauge.pipelines.plots import plot_confusion, plot_left_out
+    from cellgauge.training.cross_validation import scores_by_cell
+    from cellgauge.training.metrics import confusion
+
+    bundle, health, long = training.bundle, training.fit.health, training.left_out[training.left_out.long]
     run.set_tags({"bundle_id": bundle.id, "split": health.split})
     circuits = {f"class_{summary.soh_class}": summary.rmse_mv for summary in training.fit.classes if summary.cycles}
-    run.log_metrics({"circuit_rmse_mv": circuits, "test": {test.cell: test.figures() for test in training.tests}})
-    for test in training.tests:
-        run.log_figure(plot_life(test, f"Test cell {test.cell}"), f"test/{legal_name(test.cell)}.png")
-    for name, scores in scores_by_cell(windows).items():
-        with run.child(str(name)) as child:
+    tests = {score.cell: score.figures() for score in training.tests.cells}
+    scores = scores_by_cell(long)
+    baselines = scores[["mean", "ridge", "trees"]].mean().to_dict()
+    run.log_metrics({"circuit_rmse_mv": circuits, "test": tests, "baseline_cv_rmse": baselines})
+    for name in ("elm", "plelm", "ann"):
+        with run.child(name) as child:
             if name == "ann":
-                model, metric = health.classifier, "cv_accuracy"
-                classes = len(bundle.circuits)
-                child.log_figure(plot_confusion(windows.true_class, windows.ann, classes), "confusion.png")
+                child.log_figure(plot_confusion(confusion(long, len(bundle.circuits))), "confusion.png")
             else:
-                model, metric = next(iter(health.regressors[str(name)].members.values())).soh_model, "cv_rmse"
-                child.log_figure(plot_left_out(windows, str(name)), "soh_through_life.png")
-            child.log_params(model.get_params() | {"data_sha256": bundle.manifest.data_sha256})
-            child.log_metrics({metric: scores.to_dict(), f"mean_{metric}": scores.mean()})
-            child.log_onnx(bundle.graphs[str(name)])
+                child.log_figure(plot_left_out(long, name), "soh_through_life.png")
+            metric = "cv_accuracy" if name == "ann" else "cv_rmse"
+            child.log_params(health.settings_of(name) | {"data_sha256": bundle.manifest.data_sha256})
+            child.log_metrics({metric: scores[name].to_dict(), f"mean_{metric}": scores[name].mean()})
+            child.log_onnx(bundle.graphs[name])

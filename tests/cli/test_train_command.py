@@ -5,6 +5,8 @@ import pytest
 def test_the_demo_scores_an_unseen_cell_and_says_where_things_are(demo):
     assert "simulated" in demo.printed
     assert "mlflow ui" in demo.printed
+    report = (demo.folder / "report.html").read_text(encoding="utf-8")
+    assert all(text in report for text in ("(simulated)", "Unseen cells", "Precision", "Ridge", "Boosted trees"))
     assert (demo.folder / "sim6.png").read_bytes().startswith(b"\x89PNG")
     assert pd.read_csv(demo.folder / "sim6.csv").soh.iloc[-1] == pytest.approx(0.747, abs=0.02)
 
@@ -16,6 +18,8 @@ def test_the_demo_scores_an_unseen_cell_and_says_where_things_are(demo):
         (["--test-cells", "sim9"], None, "no cell sim9"),
         (["--test-cells", "sim1,sim2,sim3,sim4,sim5,sim6"], None, "at least one"),
         (["--out", "."], None, "mine.toml"),
+        (["--report", "mine.toml"], None, "not a cellgauge report"),
+        (["--report", "new.bundle/report.html"], None, "inside a bundle"),
         (["--config", "mine.toml"], "nuerons = 3", "nuerons is not a setting"),
         (["--config", "mine.toml"], "class_edges = [0.8, 0.9]", "must fall"),
         (["--config", "mine.toml"], "seed =", "not valid TOML"),

@@ -1,4 +1,5 @@
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -6,6 +7,7 @@ import pytest
 from mlflow import MlflowClient
 
 import cellgauge
+from cellgauge.pipelines.report.page import training_page
 from cellgauge.pipelines.train import run_training
 from cellgauge.training.settings import Settings
 
@@ -15,8 +17,11 @@ def test_mlflow_holds_a_parent_run_and_a_child_per_model(demo):
     parent = client.get_run(cellgauge.load(demo.folder / "demo.bundle").manifest.mlflow_run)
     assert parent.info.status == "FINISHED"
     assert len(parent.data.params["data_sha256.sim1"]) == 64
-    assert parent.data.metrics["test.sim6.soh_rmse"] < 2
-    assert parent.data.metrics["test.sim6.soc_rmse"] < 2
+    assert parent.data.metrics["test.sim6.life_soh_rmse"] < 2
+    assert parent.data.metrics["test.sim6.life_soc_rmse"] < 2
+    baselines = {name: parent.data.metrics[f"baseline_cv_rmse.{name}"] for name in ("mean", "ridge", "trees")}
+    assert max(baselines["ridge"], baselines["trees"]) < baselines["mean"] / 2
+    assert "report.html" in {file.path for file in client.list_artifacts(parent.info.run_id)}
     runs = client.search_runs([parent.info.experiment_id], f"tags.mlflow.parentRunId = '{parent.info.run_id}'")
     children = {run.info.run_name: run for run in runs}
     assert set(children) == {"elm", "plelm", "ann"}
@@ -36,12 +41,16 @@ def test_one_young_cell_is_split_by_time_borrows_circuits_and_trains_the_same_tw
     assert training.fit.health.split == "time"
     assert training.fit.classes[-1].borrowed_from
     assert list(training.bundle.manifest.data_sha256) == ["young"]
-    assert cellgauge.train(folder, 5, test_cells=["tested"], config=config).id == training.bundle.id
+    assert cellgauge.train(folder, 5, test_cells=["tested"], config=config, out="a.bundle").id == training.bundle.id
+    assert "split by time" in (tmp_path / "a.report.html").read_text(encoding="utf-8")
+    untested = training_page(training.bundle, folder, replace(training.tests, cells=()), training.left_out, ())
+    assert "rests on left-out windows" in untested
 
 
 def test_an_unseen_measured_cell(measured, tmp_path):
     training = run_training(measured / "ageing/nasa", 2.0, ["B0005"], Settings(), None, tracking_folder=tmp_path)
-    (score,) = training.tests
-    assert score.figures()["soh_rmse"] == pytest.approx(0, abs=3)
-    assert score.figures()["soc_rmse"] == pytest.approx(0, abs=3)
-    assert np.isfinite(score.estimates[["soc", "soc_std", "soh", "soh_low", "soh_high"]]).all(axis=None)
+    (score,) = training.tests.unseen
+    assert score.figures()["life_soh_rmse"] == pytest.approx(0, abs=3)
+    assert score.figures()["life_soc_rmse"] == pytest.approx(0, abs=3)
+    assert np.isfinite(score.life.starts).all(axis=None)
+    assert np.isfinite(score.life.discharges).all(axis=None)
