@@ -36,8 +36,8 @@ def test_seen_cells_are_shown_apart_and_a_report_replaces_a_report(cli, bundle_p
     report = tmp_path / "cellgauge-evaluation" / "report.html"
     assert cli("evaluate", bundle_path, demo_cells, "--cells", "sim6").status == 0
     assert "Seen in training" not in report.read_text(encoding="utf-8")
-    with pytest.warns(UserWarning, match="sim1"):
-        done = cli("evaluate", bundle_path, demo_cells, "--cells", "sim1,sim6")
+    done = cli("evaluate", bundle_path, demo_cells, "--cells", "sim1,sim6")
+    assert "trained on the data or the name of sim1." in done.err
     assert re.search("Unseen cells.*sim6.*seen in training.*sim1", done.out, re.DOTALL)
     assert re.search("simulated.*<h2>Unseen.*<h2>Seen in training", report.read_text(encoding="utf-8"), re.DOTALL)
 

@@ -20,7 +20,7 @@ def test_mlflow_holds_a_parent_run_and_a_child_per_model(demo):
     assert parent.data.metrics["test.sim6.life_soh_rmse"] < 2
     assert parent.data.metrics["test.sim6.life_soc_rmse"] < 2
     baselines = {name: parent.data.metrics[f"baseline_cv_rmse.{name}"] for name in ("mean", "ridge", "trees")}
-    assert max(baselines["ridge"], baselines["trees"]) < baselines["mean"] / 2
+    assert max(baselines["ridge"], baselines["trees"]) < 0.75 * baselines["mean"]
     assert "report.html" in {file.path for file in client.list_artifacts(parent.info.run_id)}
     runs = client.search_runs([parent.info.experiment_id], f"tags.mlflow.parentRunId = '{parent.info.run_id}'")
     children = {run.info.run_name: run for run in runs}

@@ -14,7 +14,6 @@ from cellgauge.pipelines.report import topics
 from cellgauge.pipelines.report.blocks import Part, Plot, Table, Topic
 from cellgauge.training.evaluation import SETTLE_S, CellScore, Evaluation
 from cellgauge.training.metrics import soh_figures
-from cellgauge.training.pieces import LONGEST, SHORTEST
 
 _DEMO_CELLS = Path(__file__).resolve().parents[1] / "demo_cells"
 _CELL_COLUMNS = {
@@ -62,7 +61,7 @@ def _scored_topics(bundle: Bundle, scores: Sequence[CellScore]) -> list[Topic]:
     }
     method = (
         "A whole life is one log through one monitor: SOH is scored as each discharge begins, and SOC during "
-        f"discharges. Each of the {len(pieces):,} pieces moves {SHORTEST:.0%} to {LONGEST:.0%} of the rated charge "
+        f"discharges. Each of the {len(pieces):,} pieces is part of a charge or discharge that goes "
         "through a fresh monitor, and is scored at its end. A joined discharge starts under load with no history, and "
         f"is scored after {SETTLE_S:.0f} s."
     )
@@ -105,7 +104,7 @@ def _left_out_part(bundle: Bundle, windows: pd.DataFrame, alone: bool) -> Part:
     )
     found = [
         topics.figures({"All windows": windows, "Long windows": long} | _by_kind(windows), {}, method),
-        topics.through_life(cells, "The median of each cycle's long windows."),
+        topics.through_life(cells, "Lines are the median of each cycle's long windows. RMSE is of single ones."),
         Topic("Error per cell", "On the long windows.", [Table(["Left out", *topics.SOH_HEADER], rows, bar=1)]),
         topics.length_and_calibration(windows, {"all windows": windows, "long windows": long}),
         topics.classes(long, len(bundle.circuits), "The ANN's own class for each long window."),

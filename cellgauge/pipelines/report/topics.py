@@ -82,7 +82,7 @@ def circuits(bundle: Bundle, fits: Sequence[Sequence[object]] = ()) -> Topic:
     edges = [f"{100 * edge:g}" for edge in bundle.manifest.class_edges]
     spans = [f"≥{edges[0]}", *(f"{low}\N{EN DASH}{high}" for high, low in pairwise(edges)), f"<{edges[-1]}"]
     header = ["Class", "SOH, %", "Capacity, Ah", "R0, mΩ"]
-    header += [f"R{branch}, mΩ (τ{branch}, s)" for branch in range(1, 1 + len(bundle.circuits[0].time_constant_s))]
+    header += [f"R{branch}, mΩ (τ, s)" for branch in range(1, 1 + len(bundle.circuits[0].time_constant_s))]
     rows: list[list[object]] = []
     for number, (span, circuit) in enumerate(zip(spans, bundle.circuits, strict=True), start=1):
         r0, *branches = (1000 * float(np.interp(0.5, TABLE_SOC, row)) for row in plots.typical_resistance_ohm(circuit))
