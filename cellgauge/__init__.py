@@ -8,8 +8,11 @@ from cellgauge.errors import CellgaugeError, CellgaugeWarning
 if TYPE_CHECKING:
     from cellgauge.bundle.bundle import Bundle, load
     from cellgauge.data.log import Log
+    from cellgauge.data.options import ReadOptions
     from cellgauge.data.read import read_log
+    from cellgauge.pipelines.evaluate import evaluate
     from cellgauge.pipelines.fit_cell import fit_cell
+    from cellgauge.pipelines.forecast import Forecast, forecast
     from cellgauge.pipelines.simulate import simulate
     from cellgauge.pipelines.train import train
     from cellgauge.serving.monitor import Estimate, Monitor
@@ -20,9 +23,13 @@ __all__ = [
     "CellgaugeError",
     "CellgaugeWarning",
     "Estimate",
+    "Forecast",
     "Log",
     "Monitor",
+    "ReadOptions",
+    "evaluate",
     "fit_cell",
+    "forecast",
     "load",
     "read_log",
     "simulate",
@@ -33,9 +40,13 @@ __all__ = [
 _HOMES = {
     "Bundle": "bundle.bundle",
     "Estimate": "serving.monitor",
+    "Forecast": "pipelines.forecast",
     "Log": "data.log",
     "Monitor": "serving.monitor",
+    "ReadOptions": "data.options",
+    "evaluate": "pipelines.evaluate",
     "fit_cell": "pipelines.fit_cell",
+    "forecast": "pipelines.forecast",
     "load": "bundle.bundle",
     "read_log": "data.read",
     "simulate": "pipelines.simulate",

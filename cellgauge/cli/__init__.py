@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cellgauge import __version__
-from cellgauge.cli import cell, estimate, train
+from cellgauge.cli import cell, estimate, evaluate, files, forecast, train
 from cellgauge.cli.console import show_error, show_warning
 from cellgauge.errors import CellgaugeError
 
@@ -19,8 +19,12 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 app.command()(train.demo)
 app.command()(train.train)
 app.command()(cell.fit_cell)
+app.command()(evaluate.evaluate)
 app.command()(estimate.estimate)
 app.command()(cell.simulate)
+app.command()(forecast.forecast)
+app.command()(files.inspect)
+app.command()(files.convert)
 
 
 def _print_version(asked: bool) -> None:

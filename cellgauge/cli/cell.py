@@ -6,16 +6,19 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option
 
 from cellgauge.cli.console import printable, show_error, show_progress, show_table
+from cellgauge.cli.reading import reads_logs
 from cellgauge.errors import CellgaugeError
 
 if TYPE_CHECKING:
     from cellgauge.bundle.manifest import Manifest
+    from cellgauge.data.options import ReadOptions
     from cellgauge.pipelines.simulate import SimulationSummary
     from cellgauge.training.cell_fit import CellFit
 
 _RANGE_LABELS = {"soc": "SOC", "current_a": "Current, A", "voltage_v": "Voltage, V", "temperature_c": "Temperature, °C"}
 
 
+@reads_logs
 def fit_cell(
     logs: Annotated[
         list[Path], Argument(metavar="LOG...", help="Each starts full, unless it starts by charging from empty.")
@@ -43,6 +46,8 @@ def fit_cell(
     horizon: Annotated[
         float | None, Option(metavar="S", help="How long a power limit can be held. Default: 10 s.")
     ] = None,
+    *,
+    reading: "ReadOptions",
 ) -> None:
     """Fit a circuit and a thermal model to slow runs, pulse tests or drive cycles.
 
@@ -63,7 +68,7 @@ def fit_cell(
         from cellgauge.pipelines.fit_cell import characterise, plot_beside
 
         plot = plot or plot_beside(out)
-        result = characterise(logs, capacity, power, gap, out, plot, progress)
+        result = characterise(logs, capacity, power, gap, out, plot, progress, reading)
     _show_fit(result.fit)
     _show_limits(result.bundle.manifest)
     print(f"\nBundle:  {printable(out)}\nPlot:    {printable(plot)}")
@@ -93,6 +98,7 @@ def _show_limits(manifest: "Manifest") -> None:
     )
 
 
+@reads_logs
 def simulate(
     bundle: Annotated[str, Argument(help="A bundle from `fit-cell` or `train`.")],
     logs: Annotated[list[Path], Argument(metavar="LOG...", help="Time and current. No voltage is needed.")],
@@ -107,6 +113,8 @@ def simulate(
     soh: Annotated[
         float | None, Option(metavar="X", help="Such as 0.85. Default: the bundle's healthiest cell.")
     ] = None,
+    *,
+    reading: "ReadOptions",
 ) -> None:
     """Predict voltage, SOC and temperature from each log's current, open loop."""
     from cellgauge.bundle.bundle import load
@@ -114,7 +122,7 @@ def simulate(
 
     with show_progress() as progress:
         progress("Simulating")
-        results = list(simulate_logs(load(bundle), logs, out, initial_soc, ambient, predict_temperature, soh))
+        results = list(simulate_logs(load(bundle), logs, out, initial_soc, ambient, predict_temperature, soh, reading))
     if done := [result for result in results if not isinstance(result, CellgaugeError)]:
         header = ["Log", "Rows", "Final SOC, %", "Voltage, V", "Peak temperature, °C", "RMSE against the log, mV"]
         show_table("The simulated cell", header, map(_simulation_row, done))

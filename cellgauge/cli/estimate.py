@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Exit, Option
 
 from cellgauge.cli.console import printable, show_error, show_progress, show_table
+from cellgauge.cli.reading import reads_logs
 
 if TYPE_CHECKING:
+    from cellgauge.data.options import ReadOptions
     from cellgauge.pipelines.estimate import LogSummary
 
 
@@ -17,9 +19,10 @@ class FileFormat(StrEnum):
     parquet = "parquet"
 
 
+@reads_logs
 def estimate(
     bundle: Annotated[str, Argument(help="A bundle from `train` or `fit-cell`.")],
-    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Each log is a separate cell.")],
+    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Each log is a cell, or a table of cells by ID.")],
     out: Annotated[Path | None, Option(metavar="DIR", help="Write a result table per log here.")] = None,
     initial_soc: Annotated[float | None, Option(help="A guess from 0 to 1. Default: from the first voltage.")] = None,
     initial_soc_std: Annotated[float, Option(help="The standard deviation of that guess.")] = 0.3,
@@ -27,6 +30,8 @@ def estimate(
     initial_soh_std: Annotated[float, Option(help="The standard deviation of that guess.")] = 0.02,
     horizon: Annotated[float | None, Option(metavar="S", help="Of the power limits. Default: the bundle's.")] = None,
     file_format: Annotated[FileFormat, Option("--format", help="The result tables' format.")] = FileFormat.csv,
+    *,
+    reading: "ReadOptions",
 ) -> None:
     """Estimate SOC, SOH and power limits for each sample of each log."""
     options = {
@@ -42,7 +47,9 @@ def estimate(
         from cellgauge.pipelines.estimate import estimate_logs
 
         progress("Estimating")
-        for count, summary in enumerate(estimate_logs(load(bundle), logs, out, file_format, **options), start=1):
+        for count, summary in enumerate(
+            estimate_logs(load(bundle), logs, out, file_format, reading, **options), start=1
+        ):
             summaries.append(summary)
             if count < len(logs) and count % (1 + len(logs) // 20) == 0:
                 progress(f"Estimated {count} of {len(logs)} logs")

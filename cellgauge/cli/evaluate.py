@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from cellgauge.cli.console import printable, show_progress, show_table
+from cellgauge.cli.reading import reads_logs
 
 if TYPE_CHECKING:
+    from cellgauge.data.options import ReadOptions
     from cellgauge.training.evaluation import Evaluation
 
 _COLUMNS = {
@@ -22,19 +24,22 @@ _COLUMNS = {
 }
 
 
+@reads_logs
 def evaluate(
     bundle: Annotated[str, Argument(help="A bundle that `train` wrote.")],
     dataset: Annotated[Path, Argument(help="A folder with one log, or one sub-folder of logs, per cell.")],
     cells: Annotated[str, Option(metavar="A,B", help="The cells to score. By default, all.")] = "",
     out: Annotated[Path, Option(metavar="DIR", help="Where to write report.html.")] = Path("cellgauge-evaluation"),
     as_json: Annotated[bool, Option("--json", help="Print every figure as JSON.")] = False,
+    *,
+    reading: "ReadOptions",
 ) -> None:
     """Score a bundle on labelled cells, and write a report."""
     with show_progress() as progress:
         from cellgauge.pipelines.evaluate import run_evaluation
         from cellgauge.pipelines.report.file import REPORT_FILE
 
-        evaluation = run_evaluation(bundle, dataset, cell_names(cells), out, progress)
+        evaluation = run_evaluation(bundle, dataset, cell_names(cells), out, progress, reading)
     if as_json:
         print(json.dumps(evaluation.to_dict() | {"report": str(out / REPORT_FILE)}, indent=2, allow_nan=False))
     else:

@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from cellgauge.cli.console import printable, show_table
+from cellgauge.cli.reading import reads_logs
 
 if TYPE_CHECKING:
+    from cellgauge.data.options import ReadOptions
     from cellgauge.training.forecast import CellForecast
 
 
+@reads_logs
 def forecast(
     source: Annotated[Path, Argument(help="A table of cell,cycle,capacity_ah, a log, or a dataset folder.")],
     rated_capacity: Annotated[
@@ -22,11 +25,15 @@ def forecast(
     end_of_life: Annotated[float, Option(metavar="SOH", help="The SOH at which life ends.")] = 0.8,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the forecasts, as PNG, SVG or PDF.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    *,
+    reading: "ReadOptions",
 ) -> None:
     """Forecast the cycles to end of life, with a 90% interval."""
     from cellgauge.pipelines import forecast as job
 
-    result = job.forecast(source, rated_capacity, cell=cell, method=method, end_of_life=end_of_life, plot=plot)
+    result = job.forecast(
+        source, rated_capacity, cell=cell, method=method, end_of_life=end_of_life, plot=plot, options=reading
+    )
     if as_json:
         print(json.dumps(result.to_dict(), indent=2, allow_nan=False))
         return

@@ -7,8 +7,10 @@ from typer import Argument, Option
 
 from cellgauge.cli.console import printable, show_progress, show_table
 from cellgauge.cli.evaluate import cell_names, show_evaluation
+from cellgauge.cli.reading import reads_logs
 
 if TYPE_CHECKING:
+    from cellgauge.data.options import ReadOptions
     from cellgauge.pipelines.train import Training
 
 
@@ -27,14 +29,17 @@ def demo(out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = P
     print(f"{'MLflow:':<11}{ui_command(out)}")
 
 
+@reads_logs
 def train(
-    dataset: Annotated[Path, Argument(help="A folder with one log, or one sub-folder of logs, per cell.")],
+    dataset: Annotated[Path, Argument(help="A log or a sub-folder per cell, or one table of cells by ID.")],
     rated_capacity: Annotated[float, Option(metavar="AH", help="The capacity at which SOH is 1, in Ah.")],
     out: Annotated[Path, Option(metavar="BUNDLE", help="The bundle to write.")],
     test_cells: Annotated[str, Option(metavar="A,B", help="Cells that are only scored.")] = "",
     config: Annotated[Path | None, Option(metavar="FILE.toml", help="Training settings.")] = None,
     start: Annotated[Path | None, Option(metavar="BUNDLE", help="Start the circuits from a `fit-cell` bundle.")] = None,
     report: Annotated[Path | None, Option(metavar="PATH", help="The HTML report. Default: beside the bundle.")] = None,
+    *,
+    reading: "ReadOptions",
 ) -> None:
     """Train SOH models and a circuit per SOH class on ageing cells."""
     with show_progress() as progress:
@@ -43,7 +48,9 @@ def train(
         from cellgauge.training.tracking import ui_command
 
         names, settings = cell_names(test_cells), read_settings(config)
-        training = run_training(dataset, rated_capacity, names, settings, out, progress, start=start, report=report)
+        training = run_training(
+            dataset, rated_capacity, names, settings, out, progress, start=start, report=report, options=reading
+        )
     _show_training(training)
     print(f"\nBundle:  {printable(out)}\nReport:  {printable(training.report)}\nMLflow:  {ui_command()}")
 

@@ -12,16 +12,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellgauge._compile import kernel
-from cellgauge.data.log import Floats
-from cellgauge.data.screening import Screened
+from cellgauge.data.log import Floats, Log
+from cellgauge.data.screening import SampleLimits, Screened, screen_log
 
 REST_C_RATE = 0.01
 TAPERED_C_RATE = 0.06
+HALF_CELL_V = 1.0
 LONGEST_STOP_S = 280.0
 """A longer pause ends a phase. Test plans often rest for five minutes; traffic lights take less."""
 SPIKE_REST_S = 20.0
 """One sample of current after a rest this long is a switching spike, and belongs to the rest."""
 LONGEST_HOLD_STEP_S = 3600.0
+CUTOFF_TOLERANCE = 0.005
+"""A cycler that stops at the cut-off may log its last sample this share of the voltage above it."""
 
 # These are fractions of the capacity.
 LARGEST_REVERSAL = 0.04
@@ -62,13 +65,31 @@ class Capacities(NamedTuple):
         return cls(cycles, np.bincount(group, capacity_ah) / counts)
 
 
+class Survey(NamedTuple):
+    """A log's number of cycles, all the charge that went in and out, and the capacities of its full discharges."""
+
+    cycles: int
+    charged_ah: float
+    discharged_ah: float
+    capacities: Capacities
+
+
 def step_charge_ah(screened: Screened) -> Floats:
     """The charge that entered the cell in the step up to each sample. Nothing is counted over a true gap."""
     current_a = screened.log.current_a
-    charge_as = current_a * np.where(screened.gap, 0.0, screened.step_s)
+    charge_as = current_a * np.where(screened.gap, 0.0, _loaded_step_s(screened))
     held = _sparse_hold_rows(screened)
     charge_as[held] = np.sqrt(current_a[held - 1] * current_a[held]) * screened.step_s[held]  # it decays exponentially
     return charge_as / 3600
+
+
+def _loaded_step_s(screened: Screened) -> Floats:
+    """Where a rest is sampled far more sparsely than the load after it, most of the step between them was rest."""
+    step_s, size_a = screened.step_s, np.abs(screened.log.current_a)
+    rows = 1 + np.flatnonzero((size_a[:-2] < 0.01 * size_a[1:-1]) & (step_s[1:-1] > 3 * step_s[2:]) & (step_s[2:] > 0))
+    loaded_s = step_s.copy()
+    loaded_s[rows] = step_s[rows + 1]
+    return loaded_s
 
 
 def _sparse_hold_rows(screened: Screened) -> NDArray[np.intp]:
@@ -210,16 +231,57 @@ def cycle_numbers(screened: Screened, phases: Sequence[Phase]) -> Floats:
     return 1 + np.cumsum(begins)
 
 
-def measure_capacities(screened: Screened, phases: Sequence[Phase], cycle: Floats) -> Capacities:
-    """The charge drawn from full to empty. A discharge in parts, such as a slow one after the main one, is summed."""
+def measure_capacities(
+    screened: Screened, phases: Sequence[Phase], cycle: Floats, cutoff_v: float | None = None
+) -> Capacities:
+    """The charge drawn from full to empty. A discharge in parts, such as a slow one after the main one, is summed.
+
+    With `cutoff_v`, the cell is empty at the first sample that reaches that voltage.
+    """
     gap, loaded = _true_gaps(screened), _in_phases(phases, "discharge")
     unlogged_load = gap & loaded & np.roll(loaded, 1)
     runs = [
         run
         for run in _discharges_from_full(phases, screened)
-        if run[-1].ends_empty and not unlogged_load[run[0].start : run[-1].stop].any()
+        if (cutoff_v or run[-1].ends_empty) and not unlogged_load[run[0].start : run[-1].stop].any()
     ]
-    return Capacities.from_readings([cycle[run[0].start] for run in runs], [_drawn_ah(run) for run in runs])
+    if cutoff_v is None:
+        return Capacities.from_readings([cycle[run[0].start] for run in runs], [_drawn_ah(run) for run in runs])
+    step_ah, cycles, drawn_ah = step_charge_ah(screened) * loaded, [], []
+    for run in runs:
+        rows = slice(run[0].start, run[-1].stop)
+        voltage_v = np.where(loaded[rows], screened.log.voltage_v[rows], np.inf)
+        if voltage_v.min() <= cutoff_v * (1 + CUTOFF_TOLERANCE):
+            last = int(np.argmax(voltage_v <= max(cutoff_v, voltage_v.min())))
+            cycles.append(cycle[rows.start])
+            drawn_ah.append(-step_ah[rows][: last + 1].sum())
+    return Capacities.from_readings(cycles, drawn_ah)
+
+
+def longest_flow_ah(screened: Screened) -> float:
+    """The most charge that flowed without a change of sign: a rough capacity that needs no threshold."""
+    step_ah = step_charge_ah(screened)
+    flow = np.cumsum(np.diff(step_ah > 0, prepend=False))
+    return float(np.abs(np.bincount(flow, step_ah)).max(initial=0.0))
+
+
+def survey(log: Log, cutoff_v: float | None = None) -> Survey:
+    """Count and measure a log of a cell whose rated capacity is not known. Thresholds scale with its own charge."""
+    complete = np.isfinite(log.time_s + log.current_a + log.voltage_v)
+    currents_a, nothing = np.abs(log.current_a[complete]), Survey(0, 0.0, 0.0, Capacities.from_readings([], []))
+    if not currents_a.any():
+        return nothing
+    one_hour_ah = float(np.quantile(currents_a[currents_a > 0], 0.9))
+    limits = SampleLimits.from_logs([log], one_hour_ah)
+    if limits.max_voltage_v < HALF_CELL_V:  # its voltage spans a decade and more, and may cross zero
+        limits = replace(limits, min_voltage_v=-5.0, max_voltage_v=5.0)
+    screened = screen_log(log, limits)
+    if len(screened.log) == 0 or not 0 < (rough_ah := longest_flow_ah(screened)) < np.inf:
+        return nothing
+    phases, step_ah = find_phases(screened, rough_ah), step_charge_ah(screened)
+    cycle = cycle_numbers(screened, phases)
+    flows_ah = float(step_ah[step_ah > 0].sum()), float(np.abs(step_ah[step_ah < 0]).sum())
+    return Survey(len(np.unique(cycle)), *flows_ah, measure_capacities(screened, phases, cycle, cutoff_v))
 
 
 def reference_soc(screened: Screened, capacity_ah_per_row: Floats, phases: Sequence[Phase] | None = None) -> Floats:

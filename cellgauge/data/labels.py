@@ -1,54 +1,81 @@
 """Capacity labels: the file that lists them, and the cycles in between."""
 
-import csv
 import math
+import unicodedata
 from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from cellgauge.data.cycles import Capacities
 from cellgauge.data.log import Floats
+from cellgauge.data.names import CHARGE_UNITS, COUNT_UNITS
+from cellgauge.data.options import ReadOptions
+from cellgauge.data.tables import Column, TableSource, read_table
 from cellgauge.errors import CellgaugeError, notice
 
 LABEL_FILE = "capacity.csv"
-LABEL_COLUMNS = ("cell", "cycle", "capacity_ah")
+_COLUMNS = {
+    "cell": Column(("cell", "cell id", "cell name", "battery", "battery id"), text=True),
+    "cycle": Column(("cycle", "cycle count", "cycle index", "cycle number"), COUNT_UNITS),
+    "capacity_ah": Column(("capacity", "discharge capacity"), CHARGE_UNITS),
+}
 HELD_CYCLES = 2
 """The first and last labels also stand for this many cycles beyond them."""
 
 
-def read_labels(path: Path) -> dict[str, Capacities]:
-    """Read each cell's listed capacities. A row whose capacity is blank or NaN is no label."""
-    try:
-        with path.open(newline="", encoding="utf-8-sig") as file:
-            lines = [[text.strip() for text in line] for line in csv.reader(file)]
-    except (OSError, UnicodeError, csv.Error) as error:
-        raise CellgaugeError(f"{path} cannot be read ({error}). Save it as CSV in UTF-8.") from error
-    header = [name.casefold() for name in lines[0]] if lines else []
-    if missing := [name for name in LABEL_COLUMNS if name not in header]:
-        raise CellgaugeError(f"{path} has no column {' or '.join(missing)}. Start it with {','.join(LABEL_COLUMNS)}.")
+def read_labels(
+    source: TableSource, options: ReadOptions | None = None, unnamed: str | None = None
+) -> dict[str, Capacities]:
+    """Read each cell's listed capacities. A row whose capacity is blank or NaN is no label.
+
+    With `unnamed`, a table without a cell column is that one cell's.
+    """
+    table = read_table(source, _COLUMNS | {"cell": replace(_COLUMNS["cell"], required=unnamed is None)}, options)
+    cells = table.texts.get("cell") or [unnamed or ""] * len(table.numbers["cycle"])
     readings, blanks = defaultdict(list), 0
-    for number, line in enumerate(lines[1:], start=2):
-        if not any(line):
-            continue
-        row = dict(zip(header, line, strict=False))
-        if row.get("capacity_ah", "").casefold() in ("", "nan"):
+    rows = zip(cells, table.numbers["cycle"], table.numbers["capacity_ah"], strict=True)
+    for row, (cell, cycle, capacity_ah) in enumerate(rows):
+        if math.isnan(capacity_ah):
             blanks += 1
+        elif cell and math.isfinite(cycle) and 0 < capacity_ah < math.inf:
+            readings[cell].append((cycle, capacity_ah))
         else:
-            readings[row.get("cell", "")].append(_parse_label(row, f"{path}, line {number}"))
+            raise CellgaugeError(
+                f"{table.place(row)}: a label needs a cell, a cycle and a positive capacity. Correct or remove it."
+            )
     if blanks:
-        notice(f"{path}: rows without a capacity were left out ({blanks}).")
+        notice(f"{table.source}: rows without a capacity were left out ({blanks}).")
     return {cell: Capacities.from_readings(*zip(*pairs, strict=True)) for cell, pairs in readings.items()}
 
 
-def _parse_label(row: dict[str, str], place: str) -> tuple[float, float]:
-    try:
-        cycle, capacity_ah = float(row.get("cycle", "")), float(row["capacity_ah"])
-    except ValueError:
-        cycle = capacity_ah = math.nan
-    if not (math.isfinite(cycle) and 0 < capacity_ah < math.inf):
-        raise CellgaugeError(f"{place}: cycle must be a number and capacity_ah a positive one. Correct or remove it.")
-    return cycle, capacity_ah
+def listed_labels(folder: Path, cells: Collection[str], options: ReadOptions) -> dict[str, Capacities]:
+    """The labels that a dataset's capacity.csv, if it has one, gives for these cells."""
+    beside = folder if folder.is_dir() else folder.parent
+    path = next((path for path in sorted(beside.iterdir()) if path.name.lower() == LABEL_FILE), None)
+    if path is None:
+        return {}
+    listed = read_labels(path, ReadOptions(encoding=options.encoding, decimal=options.decimal))
+    labels = {name: capacities for name in cells if (capacities := _labels_of(name, listed, cells))}
+    if not labels:
+        raise CellgaugeError(f"{path} names none of the cells. Use these names in its cell column: {', '.join(cells)}.")
+    if unlisted := [name for name in cells if name not in labels]:
+        notice(f"{path} does not list {', '.join(unlisted)}, so their capacity is measured from full discharges.")
+    return labels
+
+
+def _labels_of(name: str, listed: dict[str, Capacities], cells: Collection[str]) -> Capacities | None:
+    """A cell's labels, also where they spell it in another case, or a spreadsheet has dropped its leading zeros."""
+
+    def loose(text: str) -> str:
+        return unicodedata.normalize("NFKC", text).casefold().lstrip("0")
+
+    alike = [
+        found for cell, found in listed.items() if cell == name or (cell not in cells and loose(cell) == loose(name))
+    ]
+    return Capacities.from_readings(*np.concatenate(alike, axis=1)) if alike else None
 
 
 def interpolate_capacity(capacities: Capacities, cycle: Floats) -> Floats:

@@ -1,21 +1,30 @@
 """The estimation job: stream each log through its own monitor."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from cellgauge.bundle.bundle import Bundle
-from cellgauge.data.read import log_name, stream_log
-from cellgauge.data.screening import FLAG_NAMES
+from cellgauge.data.evidence import level
+from cellgauge.data.log import Log
+from cellgauge.data.options import OptionsSource
+from cellgauge.data.read import log_name, open_log
+from cellgauge.data.screening import FLAG_NAMES, SampleLimits
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.results import record_batch, result_paths, result_writer, text_column
+from cellgauge.pipelines.results import check_result_file, record_batch, result_paths, result_writer, text_column
+from cellgauge.pipelines.spool import Spool, cell_result_paths
 from cellgauge.serving.monitor import FLAG_TEXTS, Estimate, Monitor
+
+EARLY_ROWS = 100
+"""A log that opens with this many voltages, all too high for the cell, is refused without reading on."""
 
 
 @dataclass(frozen=True)
@@ -30,43 +39,115 @@ class LogSummary:
 
 
 def estimate_logs(
-    bundle: Bundle, logs: Sequence[Path], out: Path | None, file_format: str, **monitor_options: Any
+    bundle: Bundle,
+    logs: Sequence[Path],
+    out: Path | None,
+    file_format: str,
+    reading: OptionsSource = None,
+    **monitor_options: Any,
 ) -> Iterator[LogSummary]:
-    """Estimate each log as a separate cell, spread over the cores. One bad log does not stop the others."""
+    """Estimate each log as a separate cell, spread over the cores. One bad log does not stop the others.
+
+    A table with several IDs gives a summary for each, and a folder of results that is named after the table.
+    """
     Monitor(bundle, **monitor_options)  # a bad option is one mistake, not one per log
     paths = result_paths(logs, out, file_format) if out else [None] * len(logs)
+
+    def start(place: str) -> _CellRun:
+        return _CellRun(Monitor(bundle, **monitor_options), bundle.manifest.sample_limits, place)
+
+    def estimate(log: Path, result: Path | None) -> list[LogSummary]:
+        try:
+            reader = open_log(log, options=reading)
+            if "cell" in reader.sources:
+                return _estimate_table(reader.chunks(), start, log, result, logs)
+            return [_estimate_log(reader.chunks(), start(str(log)), log_name(log), result)]
+        except CellgaugeError as error:
+            return [LogSummary(log_name(log), error=str(error))]
+
     pool = ThreadPoolExecutor(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
     try:
-        yield from pool.map(lambda log, path: estimate_log(bundle, log, path, **monitor_options), logs, paths)
+        yield from chain.from_iterable(pool.map(estimate, logs, paths))
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def estimate_log(bundle: Bundle, log: Path, result: Path | None, **monitor_options: Any) -> LogSummary:
-    """Estimate one log, in memory that does not grow with its length."""
-    try:
-        return _estimate(Monitor(bundle, **monitor_options), log, result)
-    except CellgaugeError as error:
-        return LogSummary(log_name(log), error=str(error))
+class _CellRun:
+    """One cell's monitor, and what its summary needs."""
+
+    def __init__(self, monitor: Monitor, limits: SampleLimits, place: str) -> None:
+        self.monitor, self.limits, self.place = monitor, limits, place
+        self.counts = np.zeros(len(FLAG_TEXTS), int)
+        self.usual_v = 0.0
+        self.last: dict[str, Any] = {}
+
+    def run(self, chunk: Log) -> pa.RecordBatch:
+        columns = self.monitor._run_columns(chunk)
+        self.counts += np.bincount(columns["flags"], minlength=len(self.counts))
+        if self._flagged()["bad_sample"] == self.counts.sum():
+            self.usual_v = level(chunk.voltage_v)
+            if self.usual_v > self.limits.max_voltage_v and self.counts.sum() >= EARLY_ROWS:
+                raise self._unbelievable()
+        batch = record_batch(columns | {"flags": text_column(FLAG_TEXTS, columns["flags"])})
+        self.last = batch[-1:].to_pylist()[0]
+        return batch
+
+    def summary(self, name: str) -> LogSummary:
+        rows, flagged = int(self.counts.sum()), self._flagged()
+        if flagged["bad_sample"] == rows:
+            raise self._unbelievable()
+        return LogSummary(name, rows, Estimate(**self.last), flagged)
+
+    def _flagged(self) -> dict[str, int]:
+        flags = np.arange(len(self.counts))
+        return {name: int(self.counts[flags >> bit & 1 == 1].sum()) for bit, name in enumerate(FLAG_NAMES)}
+
+    def _unbelievable(self) -> CellgaugeError:
+        low_v, high_v = self.limits.min_voltage_v, self.limits.max_voltage_v
+        cause = f"Its voltage is about {self.usual_v:.4g} V, and the cell's lies within {low_v:.2g} to {high_v:.2g} V"
+        if low_v <= self.usual_v / 1000 <= high_v:
+            cause += ". It looks like mV: give --unit voltage=mV."
+        elif self.usual_v > high_v:
+            cause += ". It looks like a pack: give one cell's voltage, with --column voltage=NAME if the log has it."
+        elif self.usual_v < low_v:
+            cause += ". Check the voltage's column and unit."
+        else:
+            cause = f"Check that it has times, and currents under {self.limits.max_current_a:.3g} A, not in mA."
+        return CellgaugeError(f"{self.place} has no sample that is believable for this bundle's cell. {cause}")
 
 
-def _estimate(monitor: Monitor, log: Path, result: Path | None) -> LogSummary:
-    counts = np.zeros(len(FLAG_TEXTS), int)
+def _estimate_log(chunks: Iterator[Log], cell: _CellRun, name: str, result: Path | None) -> LogSummary:
+    """Estimate one cell, in memory that does not grow with its log."""
     with ExitStack() as stack:
         write = None
-        for chunk in stream_log(log):
-            columns = monitor._run_columns(chunk)
-            counts += np.bincount(columns["flags"], minlength=len(counts))
-            batch = record_batch(columns | {"flags": text_column(FLAG_TEXTS, columns["flags"])})
+        for batch in map(cell.run, chunks):
             if result:
                 write = write or stack.enter_context(result_writer(result, batch.schema))
                 write(batch)
-        flagged = {
-            name: int(counts[np.arange(len(counts)) >> bit & 1 == 1].sum()) for bit, name in enumerate(FLAG_NAMES)
-        }
-        if flagged["bad_sample"] == counts.sum():
-            raise CellgaugeError(
-                f"{log} has no sample that is believable for this bundle's cell. "
-                "Check that it is one cell's log, in seconds, amperes and volts."
-            )
-    return LogSummary(log_name(log), int(counts.sum()), Estimate(**batch[-1:].to_pylist()[0]), flagged)
+        return cell.summary(name)
+
+
+def _estimate_table(
+    chunks: Iterator[Log], start: Callable[[str], _CellRun], log: Path, result: Path | None, inputs: Sequence[Path]
+) -> list[LogSummary]:
+    """Estimate the cells of one table. Their rows may be mixed, so results wait in a scratch file until the end."""
+    cells: dict[str, _CellRun] = {}
+    summaries = []
+    with closing(Spool()) as spool:
+        for chunk in chunks:
+            if chunk.name not in cells:
+                cells[chunk.name] = start(f"{log}, cell {chunk.name},")
+            batch = cells[chunk.name].run(chunk)
+            if result:
+                spool.add(chunk.name, batch)
+        paths = cell_result_paths(list(cells), result) if result else {}
+        for name, cell in cells.items():
+            try:
+                summary = cell.summary(f"{log_name(log)}/{name}" if len(cells) > 1 else log_name(log))
+                if result:
+                    check_result_file(paths[name], inputs, "--out")
+                    spool.write(name, paths[name])
+            except CellgaugeError as error:
+                summary = LogSummary(name, error=str(error))
+            summaries.append(summary)
+    return summaries

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.data.dataset import read_dataset
+from cellgauge.data.options import OptionsSource
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.pipelines.report.file import REPORT_FILE, check_report, write_report
 from cellgauge.training.evaluation import Evaluation, evaluate_cells
@@ -14,7 +15,12 @@ PathLike = str | os.PathLike[str]
 
 
 def evaluate(
-    bundle: Bundle | PathLike, dataset: PathLike, *, cells: Sequence[str] = (), out: PathLike | None = None
+    bundle: Bundle | PathLike,
+    dataset: PathLike,
+    *,
+    cells: Sequence[str] = (),
+    out: PathLike | None = None,
+    options: OptionsSource = None,
 ) -> Evaluation:
     """Score a bundle on labelled cells: on each whole life, and on pieces of cycles with no history.
 
@@ -28,6 +34,8 @@ def evaluate(
         The cells to score. By default, all.
     out
         A folder to write ``report.html`` in.
+    options
+        How to read the files: `ReadOptions`, or a TOML file of them.
 
     Returns
     -------
@@ -35,7 +43,7 @@ def evaluate(
         Its `summary()` has the figures of the cells that the bundle was not trained on, and `to_dict()` has all.
     """
     names = [cells] if isinstance(cells, str) else cells
-    return run_evaluation(bundle, Path(dataset), names, None if out is None else Path(out))
+    return run_evaluation(bundle, Path(dataset), names, None if out is None else Path(out), options=options)
 
 
 def run_evaluation(
@@ -44,6 +52,7 @@ def run_evaluation(
     names: Sequence[str],
     out: Path | None,
     progress: Callable[[str], None] = lambda step: None,
+    options: OptionsSource = None,
 ) -> Evaluation:
     """`evaluate`, with progress."""
     progress(f"Reading {folder}")
@@ -52,7 +61,9 @@ def run_evaluation(
         raise CellgaugeError(f"{source} has no learned SOH to evaluate. Give a bundle that `cellgauge train` wrote.")
     if out:
         check_report(out / REPORT_FILE, "--out")
-    cells = read_dataset(folder, bundle.manifest.rated_capacity_ah, limits=bundle.manifest.sample_limits).cells
+    cells = read_dataset(
+        folder, bundle.manifest.rated_capacity_ah, limits=bundle.manifest.sample_limits, options=options
+    ).cells
     if unknown := [name for name in names if name not in cells]:
         raise CellgaugeError(f"{folder} has no cell {unknown[0]}. Choose cells from: {', '.join(cells)}.")
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from cellgauge.bundle.bundle import Bundle, check_destination
 from cellgauge.bundle.manifest import Manifest
 from cellgauge.data.log import Log
+from cellgauge.data.options import OptionsSource
 from cellgauge.data.read import read_log
 from cellgauge.data.screening import screen_log
 from cellgauge.errors import CellgaugeError
@@ -42,6 +43,7 @@ def fit_cell(
     gap_s: float | None = None,
     out: PathLike | None = None,
     plot: PathLike | None = None,
+    options: OptionsSource = None,
 ) -> Bundle:
     """Fit a circuit and a thermal model to characterisation logs. The bundle has no learned SOH.
 
@@ -61,11 +63,13 @@ def fit_cell(
         Where to save the bundle. `Bundle.save` can do that later.
     plot
         A PNG file for the fit against the measurements.
+    options
+        How to read the files: `ReadOptions`, or a TOML file of them.
     """
     single = isinstance(logs, str | os.PathLike | Log) or hasattr(logs, "columns")
     sources = [logs] if single else list(logs)  # type: ignore[arg-type]
     destinations = Path(out) if out else None, Path(plot) if plot else None
-    return characterise(sources, capacity_ah, power or {}, gap_s, *destinations).bundle
+    return characterise(sources, capacity_ah, power or {}, gap_s, *destinations, options=options).bundle
 
 
 def characterise(
@@ -76,6 +80,7 @@ def characterise(
     out: Path | None,
     plot: Path | None,
     progress: Callable[[str], None] = lambda step: None,
+    options: OptionsSource = None,
 ) -> Characterisation:
     """`fit_cell`, with progress and the fit itself. Options and destinations are checked before the work."""
     chosen = check_limits(dict(power))
@@ -86,7 +91,7 @@ def characterise(
     if plot:
         _check_plot(plot, out, [Path(source) for source in sources if isinstance(source, str | os.PathLike)])
     progress("Reading the logs")
-    logs = _named_apart([read_log(source) for source in sources])
+    logs = _named_apart([read_log(source, options=options) for source in sources])
     progress(f"Fitting the cell to {sum(map(len, logs)):,} samples")
     fit = cell_fit.fit_cell(logs, float(capacity_ah), gap_s=gap_s)
     accepted = [screen_log(log, fit.limits).log for log in logs]

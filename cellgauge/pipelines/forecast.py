@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from cellgauge.data.cycles import Capacities
+from cellgauge.data.options import OptionsSource
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.pipelines.forecast_source import Source, read_capacities
 from cellgauge.pipelines.results import check_result_file, whole_file
@@ -50,6 +51,7 @@ def forecast(
     method: str = "knee",
     end_of_life: float = 0.8,
     plot: str | os.PathLike[str] | None = None,
+    options: OptionsSource = None,
 ) -> Forecast:
     """Forecast the cycle at which each cell reaches its end of life, with a 90% interval.
 
@@ -68,6 +70,8 @@ def forecast(
         The SOH at which life ends.
     plot
         A PNG, SVG or PDF file for the readings and the forecasts.
+    options
+        How to read the files: `ReadOptions`, or a TOML file of them.
 
     Returns
     -------
@@ -77,7 +81,7 @@ def forecast(
     _check_options(rated_capacity_ah, method, end_of_life)
     if plot:
         _check_plot(Path(plot), source)
-    capacities = read_capacities(source, cell)
+    capacities = read_capacities(source, cell, options)
     if rated_capacity_ah is None:
         notice(
             f"No rated capacity was given, so SOH is relative to the median of each cell's first {EARLY_READINGS} "

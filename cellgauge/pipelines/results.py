@@ -1,6 +1,8 @@
 """Result tables: one file per log, written in pieces and put in place only when whole."""
 
+import hashlib
 import os
+import re
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -31,6 +33,14 @@ def result_paths(logs: Sequence[Path], out: Path, extension: str) -> list[Path]:
             raise CellgaugeError(f"The result would overwrite the input {path}. Give --out another folder.")
         sources[name] = log
     return paths
+
+
+def file_name(name: str) -> str:
+    """A user's text as a file name that is safe on any system. If it had to change, a hash keeps it distinct."""
+    safe = re.sub(r"[^\w.+-]|^[.+-]", "_", name).encode()[:100].decode(errors="ignore")
+    if safe == name and not re.match(r"(con|prn|aux|nul|com\d|lpt\d|)(\.|$)", name, re.IGNORECASE):
+        return name
+    return f"{safe.replace('.', '_')}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
 
 def check_result_file(path: Path, inputs: Sequence[Path], option: str) -> None:

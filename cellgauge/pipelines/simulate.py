@@ -13,6 +13,7 @@ from cellgauge.cell import simulate as open_loop
 from cellgauge.cell.circuit import conditions_at
 from cellgauge.cell.model import CellModel, pack_circuits
 from cellgauge.data.log import Floats, Log
+from cellgauge.data.options import OptionsSource
 from cellgauge.data.read import log_name, read_log
 from cellgauge.data.screening import BAD_SAMPLE, GAP, OUT_OF_RANGE
 from cellgauge.errors import CellgaugeError, notice
@@ -92,6 +93,7 @@ def simulate_logs(
     ambient_c: float | None = None,
     predict_temperature: bool = False,
     soh: float | None = None,
+    options: OptionsSource = None,
 ) -> Iterator[SimulationSummary | CellgaugeError]:
     """Simulate each log into a CSV file. A bad log yields its error, and does not stop the others."""
     model, paths = cell_at(bundle, soh), result_paths(logs, out, "csv")
@@ -100,7 +102,7 @@ def simulate_logs(
     open_loop.simulate(model, at_rest, initial_soc, ambient_c, predict_temperature)
     for log, path in zip(logs, paths, strict=True):
         try:
-            profile = read_log(log, require_voltage=False)
+            profile = read_log(log, require_voltage=False, options=options)
             result = _run(bundle, model, profile, initial_soc, ambient_c, predict_temperature)
             batch = record_batch(_columns(result))
             with result_writer(path, batch.schema) as write:

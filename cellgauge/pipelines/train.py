@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from cellgauge.bundle.bundle import Bundle, check_destination, load
 from cellgauge.data.dataset import Cell, Dataset, read_dataset
+from cellgauge.data.options import OptionsSource
 from cellgauge.errors import CellgaugeError, require_extra
 from cellgauge.pipelines.report.file import REPORT_FILE, check_report, report_beside, write_report
 from cellgauge.training.settings import Settings, read_settings
@@ -46,6 +47,7 @@ def train(
     start: Bundle | PathLike | None = None,
     out: PathLike | None = None,
     report: PathLike | None = None,
+    options: OptionsSource = None,
 ) -> Bundle:
     """Train a gauge on ageing cells, and record the run in MLflow.
 
@@ -66,11 +68,20 @@ def train(
         Where to save the bundle. `Bundle.save` can do that later.
     report
         Where to write the HTML report. By default it goes beside `out`. The MLflow run always gets a copy.
+    options
+        How to read the files: `ReadOptions`, or a TOML file of them.
     """
     names = [test_cells] if isinstance(test_cells, str) else test_cells
     bundle_path, report_path = (Path(path) if path else None for path in (out, report))
     return run_training(
-        Path(dataset), rated_capacity_ah, names, read_settings(config), bundle_path, start=start, report=report_path
+        Path(dataset),
+        rated_capacity_ah,
+        names,
+        read_settings(config),
+        bundle_path,
+        start=start,
+        report=report_path,
+        options=options,
     ).bundle
 
 
@@ -84,6 +95,7 @@ def run_training(
     tracking_folder: Path | None = None,
     start: Bundle | PathLike | None = None,
     report: Path | None = None,
+    options: OptionsSource = None,
 ) -> Training:
     """`train`, with progress and everything that it measured. Input is checked before the slow imports and work."""
     require_extra("train", "sklearn", "torch", "onnx", "mlflow")
@@ -93,7 +105,7 @@ def run_training(
     if report:
         check_report(report, "--report", out)
     progress(f"Reading {folder}")
-    dataset = read_dataset(folder, rated_capacity_ah, gap_s=settings.gap_s)
+    dataset = read_dataset(folder, rated_capacity_ah, gap_s=settings.gap_s, options=options)
     origin = None if start is None else _load_start(start, rated_capacity_ah, out)
     training_cells, held_out = _split(dataset, test_cells, folder)
 

@@ -1,14 +1,13 @@
 """What a user may set in training, and the TOML file that sets it."""
 
 import os
-import tomllib
 from itertools import pairwise
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from cellgauge.bundle.manifest import DEFAULT_CLASS_EDGES
+from cellgauge.data.text import read_toml
 from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.power_limits import check_limit
 
@@ -45,7 +44,9 @@ def read_settings(source: "str | os.PathLike[str] | dict[str, object] | None") -
     """Settings from a TOML file, or from a dictionary of the same keys."""
     place = "The configuration" if source is None or isinstance(source, dict) else str(source)
     try:
-        return Settings.model_validate(source or {} if source is None or isinstance(source, dict) else _read(source))
+        return Settings.model_validate(
+            source or {} if source is None or isinstance(source, dict) else read_toml(source)
+        )
     except ValidationError as error:
         problem = error.errors()[0]
         key = ".".join(map(str, problem["loc"]))
@@ -54,12 +55,3 @@ def read_settings(source: "str | os.PathLike[str] | dict[str, object] | None") -
         else:
             message = f"{key}: {problem['msg']}" if key else problem["msg"].removeprefix("Value error, ")
         raise CellgaugeError(f"{place}: {message.removesuffix('.')}.") from error
-
-
-def _read(path: str | os.PathLike[str]) -> dict[str, object]:
-    try:
-        return tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise CellgaugeError(f"{path} cannot be read ({error.strerror}). Check the path.") from error
-    except ValueError as error:
-        raise CellgaugeError(f"{path} is not valid TOML ({error}). Write one `key = value` on each line.") from error

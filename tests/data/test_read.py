@@ -55,7 +55,7 @@ def test_a_load_profile_needs_no_voltage():
         ("", "is empty"),
         (HEADER, "is empty"),
         ("Test Time / s,Current / A\n0,1\n", "no column 'Voltage / V'"),
-        (HEADER + "0,1,3.7\n1,high,3.7\n", "Row #3.*high"),
+        (HEADER + "0,1,3.7\n1,high,3.7\n", "line 3.*high"),
         ("time_s," + HEADER + "0,0,1,3.7\n", "Keep one"),
         ("PAR1 and then nothing", "cannot be read"),
     ],

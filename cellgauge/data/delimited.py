@@ -1,0 +1,221 @@
+"""Delimited text. Arrow reads the blocks that are regular, and a slow, careful pass reads the others."""
+
+import csv
+import re
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+from itertools import chain, islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+from cellgauge.data.layout import find_layout, split_line
+from cellgauge.data.numbers import MISSING, decimal_mark, is_missing, is_number, not_a_number, parse_number
+from cellgauge.data.table import Batch, HeaderTest, first_text, to_floats
+from cellgauge.data.text import FIRST_BLOCK_BYTES
+from cellgauge.errors import CellgaugeError, notice
+
+_NULLS = sorted({spelling for word in MISSING for spelling in (word, word.upper())} | {"NaN", "None"})
+ALIKE_ROWS = 8
+"""A last row is suspect if it ends with fewer decimals than at least this many rows before it."""
+
+
+class DelimitedTable:
+    """A table in text, which `blocks` yields as UTF-8 in whole lines, anew at each call."""
+
+    def __init__(
+        self, source: str, blocks: Callable[[], Iterator[bytes]], is_header: HeaderTest, decimal: str | None
+    ) -> None:
+        self.source, self._blocks, self._is_header, self._decimal = source, blocks, is_header, decimal
+        self._layout = layout = find_layout(next(blocks(), b""), source, is_header)
+        self.header, self.units, self.preamble = layout.header, layout.units, layout.preamble
+        self._delimiter = "\t" if layout.delimiter == " " else layout.delimiter
+        self._named = max((number + 1 for number, name in enumerate(self.header) if name), default=0)
+        self._told: set[str] = set()
+
+    def text_example(self, column: int) -> str | None:
+        return first_text([row[column] for row in self._layout.sample if column < len(row)])
+
+    def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
+        blocks, line, outline = self._blocks(), self._layout.lines_before + 1, [b"", b""]
+        for block in chain([next(blocks, b"")[self._layout.bytes_before :]], blocks):
+            block = self._regular(block, outline)
+            lines = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+            if not block.endswith(b"\n"):
+                block = self._without_cut_line(block, line + lines)
+            if block and not block.isspace():
+                yield self._read_fast(block, line, numbers, texts) or self._read_carefully(block, line, numbers, texts)
+            line += lines
+
+    def _regular(self, block: bytes, outline: list[bytes]) -> bytes:
+        """Undo the layout's peculiarities, keeping each line in its place."""
+        if b"\0" in block or block.endswith(b"\x1a"):
+            block = block.replace(b"\0", b"").removesuffix(b"\x1a")
+        if self._layout.wrapped:
+            block = (b"\n" + block).replace(b'\n"', b"\n").replace(b'"\r', b"\r").replace(b'"\n', b"\n")
+            block = block[1:].removesuffix(b'"').replace(b'""', b'"')
+        if self._layout.delimiter == " ":
+            block = b"\n".join(b"\t".join(line.split()) for line in block.split(b"\n"))
+        return self._flatten(block, outline) if self._layout.depth else block
+
+    def _flatten(self, block: bytes, outline: list[bytes]) -> bytes:
+        """Blank the rows of cycles and steps, and put the cycle's number and the step's type before each record."""
+        delimiter, depth = self._delimiter.encode(), self._layout.depth
+        indent = b"\n" + delimiter * depth
+        parts = re.split(b"\n(?!%s)([^\n]+)" % re.escape(indent[1:]), b"\n" + block)
+        for number, part in enumerate(parts):
+            if number % 2:
+                fields = part.strip(b"\r").split(delimiter)
+                outline[0] = fields[0] or outline[0]
+                outline[1] = next((field for field in fields if re.match(rb'"?[A-Za-z\x80-\xff]', field)), outline[1])
+                parts[number] = b"\n"
+            else:
+                filled = b"".join(field + delimiter for field in [*outline, *[b""] * depth][:depth])
+                parts[number] = part.replace(indent, b"\n" + filled)
+        return b"".join(parts)[1:]
+
+    def _without_cut_line(self, block: bytes, line: int) -> bytes:
+        """Leave out a last line that has no ending, if it is plainly shorter than a whole one would be."""
+        *before, last = (split_line(text.decode(), self._delimiter) for text in block.rsplit(b"\n", 64)[-64:])
+        if not any(last):
+            return block
+        endings = [row[-1] for row in before if len(row) == len(last)]
+        decimals = {_decimals(text) for text in endings}
+        shorter = len(endings) >= ALIKE_ROWS and _decimals(last[-1]) < min(decimals)
+        padded = len(decimals) == 1 and any(re.search(r"\d0$|[eE]", text) for text in endings)
+        broken = re.fullmatch(r"[-+]?|[-+]?\d+[.,]|[-+\d.,]+[eE][-+]?", last[-1])
+        if len(last) < min(self._layout.width, self._named) or (shorter and (padded or broken)):
+            self._tell("cut", f"{self.source}, line {line}: the last line is cut off, and was left out.")
+            return block[: block.rfind(b"\n") + 1]
+        if shorter:
+            self._tell("cut", f"{self.source}, line {line}: the last value, {last[-1]}, may be cut off. It was kept.")
+        return block
+
+    def _read_fast(self, block: bytes, line: int, numbers: Sequence[int], texts: Sequence[int]) -> Batch | None:
+        width = self._layout.width
+        if width > len(self.header) + 1 or max([*numbers, *texts]) >= width:
+            return None
+        if self._decimal is None:
+            self._find_decimal([split_line(text, self._delimiter) for text in _first_lines(block)], numbers, sure=True)
+        extra = list(range(len(self.header), width))
+        types = {str(number): pa.float64() for number in numbers} | {str(n): pa.string() for n in (*texts, *extra)}
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.BufferReader(block),
+                pyarrow.csv.ReadOptions(
+                    column_names=[str(number) for number in range(width)], use_threads=len(block) > FIRST_BLOCK_BYTES
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self._delimiter),
+                pyarrow.csv.ConvertOptions(
+                    column_types=types,
+                    include_columns=list(types),
+                    null_values=_NULLS if numbers else [""],
+                    decimal_point=self._decimal or ".",
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        lines = cache(partial(_filled_lines, block, line))
+        empty_rows = all(table[str(number)].null_count for number in numbers) and re.search(
+            rb'(?m)^[\s,;|"]*[,;|\t"]\s*$', block
+        )
+        overflow = any(table[str(number)].unique().to_pylist() != [""] for number in extra)
+        if empty_rows or overflow or (b'"' in block and len(lines()) != len(table)):
+            return None
+        return Batch(
+            {number: to_floats(table[str(number)]) for number in numbers},
+            {number: table[str(number)].combine_chunks() for number in texts},
+            lambda row: f"{self.source}, line {lines()[min(row, len(lines()) - 1)]}",
+        )
+
+    def _read_carefully(self, block: bytes, line: int, numbers: Sequence[int], texts: Sequence[int]) -> Batch:
+        wanted, lines, rows = [*numbers, *texts], [], []
+        for number, row in self._rows(block, line):
+            if self._is_measurement(row, number, wanted):
+                lines.append(number)
+                rows.append({column: row[column] if column < len(row) else "" for column in wanted})
+        if self._decimal is None:
+            self._find_decimal(rows, numbers, sure=False)
+        mark = self._decimal or "."
+        columns = {column: np.empty(len(rows)) for column in numbers}
+        for index, fields in enumerate(rows):
+            for column in numbers:
+                try:
+                    columns[column][index] = parse_number(fields[column], mark)
+                except ValueError:
+                    place = f"{self.source}, line {lines[index]}"
+                    raise not_a_number(place, self.header[column], fields[column], mark) from None
+        return Batch(
+            columns,
+            {column: pa.array([fields[column] for fields in rows], pa.string()) for column in texts},
+            lambda row: f"{self.source}, line {lines[row]}",
+        )
+
+    def _rows(self, block: bytes, first_line: int) -> Iterator[tuple[int, list[str]]]:
+        lines = (text.rstrip("\r") + "\n" for text in block.decode().split("\n"))
+        reader, line = csv.reader(lines, delimiter=self._delimiter, skipinitialspace=True), first_line
+        try:
+            for row in reader:
+                following = first_line + reader.line_num
+                if any(field.count("\n") and field.count(self._delimiter) >= self._named - 1 for field in row):
+                    raise csv.Error("a quotation mark takes in the rows after it")
+                yield line, [field.strip() for field in row]
+                line = following
+        except csv.Error as error:
+            reason = str(error).partition(" - ")[0]
+            raise CellgaugeError(f"{self.source}, line {line} cannot be split ({reason}). Correct it.") from error
+
+    def _is_measurement(self, row: list[str], line: int, wanted: Sequence[int]) -> bool:
+        if not any(row):
+            return False
+        place, values = f"{self.source}, line {line}", [row[column] for column in wanted if column < len(row)]
+        comment = row[0].startswith(("#", "~")) and not is_missing(row[0]) and len(row) < self._named
+        remark = sum(map(bool, row)) == 1 and re.match(r"[^\d]{4}", row[0]) and self._named > 2
+        if (
+            comment
+            or remark
+            or not any(is_missing(value) or value[:1].isdigit() or is_number(value) for value in values if value)
+        ):
+            if row[: self._named] != list(self.header[: self._named]) and self._is_header(tuple(row)):
+                raise CellgaugeError(f"{place} starts a table with other columns. Give each table its own file.")
+            if comment or remark or any(values) or not values:
+                self._tell("text", f"{place} holds no measurement. It and any lines like it were left out.")
+                return False
+        if any(row[len(self.header) :]):
+            raise CellgaugeError(
+                f"{place} has {len(row)} fields, but the header has {len(self.header)}. Correct it. If commas also "
+                "mark decimals, save the file with semicolons between the fields."
+            )
+        if len(values) < len(wanted):
+            self._tell("short", f"{place} has too few fields. What it and any lines like it lack counts as missing.")
+        return True
+
+    def _find_decimal(self, rows: Sequence[Sequence[str] | dict[int, str]], numbers: Sequence[int], sure: bool) -> None:
+        """Settle the decimal mark. With `sure`, from a few rows, it stays open unless they leave no doubt."""
+        texts = (row[column] for row in rows for column in numbers if isinstance(row, dict) or column < len(row))
+        if sure:
+            texts = (text for text in texts if not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", text))
+        self._decimal = decimal_mark(texts, self.source, comma_likely=self._delimiter == ";")
+
+    def _tell(self, kind: str, message: str) -> None:
+        if kind not in self._told:
+            self._told.add(kind)
+            notice(message)
+
+
+def _first_lines(block: bytes) -> list[str]:
+    return [match[0].decode() for match in islice(re.finditer(b"[^\n]+", block), 8)]
+
+
+def _filled_lines(block: bytes, first_line: int) -> np.ndarray:
+    """The numbers of the lines that are not empty."""
+    data = np.frombuffer(block + b"\n", np.uint8)
+    ends = np.flatnonzero(data == ord("\n"))
+    return first_line + np.flatnonzero(np.diff(ends, prepend=-1) - (data[ends - 1] == ord("\r")) > 1)
+
+
+def _decimals(text: str) -> int:
+    """The length of a number from its decimal mark on."""
+    match = re.fullmatch(r"[-+]?\d*([.,][-+\deE]*)", text)
+    return len(match[1]) if match else 0
