@@ -15,6 +15,7 @@ from pydantic import TypeAdapter, ValidationError
 from cellgauge import __version__
 from cellgauge.bundle.folder import check_replaceable, write_folder
 from cellgauge.bundle.manifest import FORMAT_VERSION, Manifest
+from cellgauge.bundle.registry import downloaded, is_model_uri
 from cellgauge.cell.model import CellModel
 from cellgauge.errors import CellgaugeError
 
@@ -69,12 +70,26 @@ def check_destination(path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str]) -> Bundle:
     """Open a bundle and verify its files.
 
+    Parameters
+    ----------
+    path
+        A folder, or a model in the MLflow registry: ``models:/NAME@champion`` or ``models:/NAME/3``.
+
     Raises
     ------
     CellgaugeError
         If it is missing, damaged, or of a newer format than this release reads.
     """
-    folder = Path(path)
+    if not is_model_uri(path):
+        return _load_folder(Path(path))
+    with downloaded(os.fspath(path)) as folder:
+        try:
+            return _load_folder(folder)
+        except CellgaugeError as error:  # the scratch folder's name would mean nothing to the user
+            raise CellgaugeError(str(error).replace(str(folder), os.fspath(path))) from error
+
+
+def _load_folder(folder: Path) -> Bundle:
     content = _read_manifest(folder)
     files = {name: _read_verified(folder, name, checksum) for name, checksum in content["files"].items()}
     graphs = {name.removesuffix(".onnx"): file for name, file in files.items() if name.endswith(".onnx")}

@@ -7,7 +7,9 @@ import numpy as np
 
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.data.log import Floats
+from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.health import classifier_pull
+from cellgauge.features.windows import N_FEATURES
 
 if TYPE_CHECKING:
     from onnxruntime import InferenceSession
@@ -33,9 +35,9 @@ class HealthModels:
 
     def __init__(self, bundle: Bundle) -> None:
         manifest = bundle.manifest
-        self._regressor = open_graph(bundle.graphs[str(manifest.regressor)])
-        self._classifier = open_graph(bundle.graphs["ann"])
-        self._class_columns = np.array(json.loads(self._classifier.get_modelmeta().custom_metadata_map["classes"])) - 1
+        self._regressor = _open_checked(bundle, str(manifest.regressor), EVIDENCE)
+        self._classifier = _open_checked(bundle, "ann", ())
+        self._class_columns = _class_columns(bundle, self._classifier)
         self._class_edges = np.array(manifest.class_edges)
         self._classifier_weight = manifest.health.classifier_weight
 
@@ -51,3 +53,33 @@ class HealthModels:
             evidence[:, SOH], probabilities, self._class_edges
         )
         return evidence
+
+
+def _open_checked(bundle: Bundle, name: str, outputs: tuple[str, ...]) -> "InferenceSession":
+    try:
+        session = open_graph(bundle.graphs[name])
+    except Exception as error:  # ONNX Runtime's errors share no narrower base
+        cause = str(error).strip().partition("\n")[0][:200]
+        raise _unusable(bundle, name, f"does not open in this ONNX Runtime ({cause})") from error
+    inputs = [(entry.name, entry.type, *entry.shape[1:]) for entry in session.get_inputs()]
+    if inputs != [("features", "tensor(double)", N_FEATURES)]:
+        taken = "; ".join(" ".join(map(str, entry)) for entry in inputs)
+        raise _unusable(bundle, name, f"does not take the {N_FEATURES} features of this release (it takes {taken})")
+    if missing := set(outputs) - {entry.name for entry in session.get_outputs()}:
+        raise _unusable(bundle, name, f"has no output {min(missing)}")
+    return session
+
+
+def _class_columns(bundle: Bundle, classifier: "InferenceSession") -> np.ndarray:
+    known = range(1, len(bundle.manifest.class_edges) + 2)
+    try:
+        classes = json.loads(classifier.get_modelmeta().custom_metadata_map["classes"])
+        return np.array([known.index(number) for number in classes])
+    except (KeyError, TypeError, ValueError) as error:
+        raise _unusable(bundle, "ann", "does not list the bundle's classes") from error
+
+
+def _unusable(bundle: Bundle, name: str, problem: str) -> CellgaugeError:
+    return CellgaugeError(
+        f"{name}.onnx of bundle {bundle.id} {problem}. Use the release of cellgauge that wrote it, or train it again."
+    )

@@ -6,7 +6,6 @@ lasting change to the process is that MLflow's telemetry is off.
 
 import hashlib
 import json
-import logging
 import os
 import re
 import shlex
@@ -18,7 +17,8 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
-from cellgauge.errors import CellgaugeError, require_extra
+from cellgauge.bundle.mlflow_store import URI_VARIABLE, connect, hide_password, quiet_mlflow, store_errors, tracking_uri
+from cellgauge.errors import CellgaugeError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,16 +26,7 @@ if TYPE_CHECKING:
 
 EXPERIMENT = "cellgauge"
 
-_URI_VARIABLE = "MLFLOW_TRACKING_URI"
-_DATABASE_SCHEMES = ("sqlite", "postgresql", "mysql", "mssql")
 _MAX_NAME_LENGTH = 80
-# These hold during a run, unless the user has set them. MLflow's own retries wait minutes for a server that is down.
-_RUN_ENVIRONMENT = {
-    "MLFLOW_DISABLE_AGENT_HINT": "true",
-    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
-    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
-    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
-}
 
 
 @dataclass(frozen=True)
@@ -106,7 +97,7 @@ class Run:
         return f"runs:/{self.run_id}/{PurePosixPath(path)}"
 
     def _send(self, method: str, *arguments: object, **options: object) -> None:
-        with _store_errors(self.client.tracking_uri):
+        with store_errors(self.client.tracking_uri, "record to"):
             getattr(self.client, method)(self.run_id, *arguments, **options)
 
 
@@ -117,37 +108,22 @@ def start_run(name: str, folder: Path | None = None, experiment: str = EXPERIMEN
     Unless ``MLFLOW_TRACKING_URI`` is set, runs go to ``mlflow.db`` and their files to ``mlruns/``, both in `folder`
     or else the working directory. MLflow records absolute paths, so that folder must not be moved afterwards.
     """
-    require_extra("train", "mlflow")
-    os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
     uri = tracking_uri(folder)
-    artifacts = None if os.environ.get(_URI_VARIABLE) else (Path(folder or ".").resolve() / "mlruns").as_uri()
-    with _environment(_RUN_ENVIRONMENT), _quiet_logs():
-        with _store_errors(uri):
-            client = _connect(uri)
+    artifacts = None if os.environ.get(URI_VARIABLE) else (Path(folder or ".").resolve() / "mlruns").as_uri()
+    with quiet_mlflow():
+        with store_errors(uri, "record to"):
+            client = connect(uri)
             experiment_id = _find_experiment(client, experiment, artifacts)
         with _open_run(client, experiment_id, name, {}) as run:
             yield run
-
-
-def tracking_uri(folder: Path | None = None) -> str:
-    """Where `start_run` records."""
-    if uri := os.environ.get(_URI_VARIABLE):
-        return uri
-    database = (Path(folder or ".").resolve() / "mlflow.db").as_posix()
-    if special := re.search(r"\?|%[0-9a-fA-F]{2}", database):
-        raise CellgaugeError(
-            f"MLflow cannot record to {database}, because it would read '{special[0]}' as part of a URL. "
-            f"Use another folder, or set {_URI_VARIABLE}."
-        )
-    return f"sqlite:///{database}"
 
 
 def ui_command(folder: Path | None = None) -> str:
     """The shell command that shows the runs, from any directory. For a tracking server, its address."""
     uri = tracking_uri(folder)
     if uri.startswith(("http://", "https://")):
-        return _hide_password(uri)
-    store = shlex.quote(uri) if _hide_password(uri) == uri else f'"${_URI_VARIABLE}"'
+        return hide_password(uri)
+    store = shlex.quote(uri) if hide_password(uri) == uri else f'"${URI_VARIABLE}"'
     return f"mlflow ui --backend-store-uri {store}"
 
 
@@ -172,26 +148,13 @@ def _as_json(value: object) -> object:
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
-def _connect(uri: str) -> "MlflowClient":
-    import sqlalchemy
-    from mlflow import MlflowClient
-
-    if uri.startswith(_DATABASE_SCHEMES):
-        # MLflow would retry a database that cannot be opened for well over a minute.
-        url = sqlalchemy.make_url(uri)
-        if url.get_backend_name() == "sqlite" and url.database:
-            Path(url.database).parent.mkdir(parents=True, exist_ok=True)
-        sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool).connect().close()
-    return MlflowClient(uri, registry_uri=os.environ.get("MLFLOW_REGISTRY_URI") or uri)
-
-
 def _find_experiment(client: "MlflowClient", name: str, artifacts: str | None) -> str:
     experiment = client.get_experiment_by_name(name)
     if experiment is None:
         return client.create_experiment(name, artifacts)
     if experiment.lifecycle_stage == "deleted":
         raise CellgaugeError(
-            f"The MLflow experiment {name} at {_hide_password(client.tracking_uri)} was deleted. With {_URI_VARIABLE} "
+            f"The MLflow experiment {name} at {hide_password(client.tracking_uri)} was deleted. With {URI_VARIABLE} "
             f"set to that store, restore it: mlflow experiments restore --experiment-id {experiment.experiment_id}"
         )
     return experiment.experiment_id
@@ -199,7 +162,7 @@ def _find_experiment(client: "MlflowClient", name: str, artifacts: str | None) -
 
 @contextmanager
 def _open_run(client: "MlflowClient", experiment_id: str, name: str, tags: dict[str, str]) -> Iterator[Run]:
-    with _store_errors(client.tracking_uri):
+    with store_errors(client.tracking_uri, "record to"):
         run = Run(client, experiment_id, client.create_run(experiment_id, tags=tags, run_name=name).info.run_id)
     try:
         yield run
@@ -209,49 +172,3 @@ def _open_run(client: "MlflowClient", experiment_id: str, name: str, tags: dict[
             run._send("set_terminated", "KILLED" if isinstance(error, KeyboardInterrupt) else "FAILED")
         raise
     run._send("set_terminated", "FINISHED")
-
-
-@contextmanager
-def _store_errors(uri: str) -> Iterator[None]:
-    """Each backend fails with its own exception types, so all of them are taken for the store's failure."""
-    try:
-        yield
-    except CellgaugeError:
-        raise
-    except Exception as error:
-        cause = _hide_password(str(error)).strip().partition("\n")[0][:300]
-        if os.environ.get(_URI_VARIABLE):
-            remedy = f"Set {_URI_VARIABLE} to a running server or a database such as sqlite:///mlflow.db, or unset it."
-        else:
-            remedy = f"Make its folder writable, move a damaged file away, or set {_URI_VARIABLE} to another store."
-        raise CellgaugeError(f"MLflow cannot record to {_hide_password(uri)} ({cause}). {remedy}") from error
-
-
-def _hide_password(text: str) -> str:
-    return re.sub(r"(://[^:/@\s]*):\S*@", r"\1:***@", text)
-
-
-@contextmanager
-def _environment(defaults: Mapping[str, str]) -> Iterator[None]:
-    added = {name: value for name, value in defaults.items() if name not in os.environ}
-    os.environ.update(added)
-    try:
-        yield
-    finally:
-        for name in added:
-            os.environ.pop(name, None)
-
-
-@contextmanager
-def _quiet_logs() -> Iterator[None]:
-    """Silence MLflow's log, whose failures reach the user as exceptions anyway."""
-    import mlflow  # noqa: F401  (importing it sets the levels, so that has to come first)
-
-    levels = {logger: logger.level for logger in map(logging.getLogger, ("mlflow", "alembic"))}
-    for logger in levels:
-        logger.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)

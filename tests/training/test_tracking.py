@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
+from cellgauge.bundle.mlflow_store import tracking_uri
 from cellgauge.errors import CellgaugeError
 from cellgauge.models import PLELMRegressor
 from cellgauge.training.onnx_export import export_onnx
-from cellgauge.training.tracking import start_run, tracking_uri, ui_command
+from cellgauge.training.tracking import start_run, ui_command
 
 
 @pytest.fixture(autouse=True)
