@@ -2,6 +2,11 @@
 
 import importlib.util
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_HELD: ContextVar[list[str] | None] = ContextVar("held_notices", default=None)
 
 
 class CellgaugeError(ValueError):
@@ -14,7 +19,21 @@ class CellgaugeWarning(UserWarning):
 
 def notice(message: str) -> None:
     """Tell the user something without stopping. The command line prints it as one line."""
-    warnings.warn(message, CellgaugeWarning, stacklevel=2)
+    if (held := _HELD.get()) is None:
+        warnings.warn(message, CellgaugeWarning, stacklevel=2)
+    else:
+        held.append(message)
+
+
+@contextmanager
+def held_notices() -> Iterator[list[str]]:
+    """Gather this thread's notices instead of showing them, for work whose user is in another process."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def require_extra(extra: str, *modules: str) -> None:

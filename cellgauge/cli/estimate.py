@@ -2,7 +2,7 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
@@ -12,6 +12,10 @@ from cellgauge.cli.reading import reads_logs
 if TYPE_CHECKING:
     from cellgauge.data.options import ReadOptions
     from cellgauge.pipelines.estimate import LogSummary
+    from cellgauge.pipelines.fleet import Fleet
+
+SHOWN_CELLS = 30
+"""With a summary table to hold them all, a larger fleet shows only its weakest cells."""
 
 
 class FileFormat(StrEnum):
@@ -21,8 +25,8 @@ class FileFormat(StrEnum):
 
 @reads_logs
 def estimate(
-    bundle: Annotated[str, Argument(help="A bundle from `train` or `fit-cell`.")],
-    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Each log is a cell, or a table of cells by ID.")],
+    bundle: Annotated[str, Argument(help="A bundle's folder, or models:/NAME@champion.")],
+    logs: Annotated[list[Path], Argument(metavar="LOG...", help="A cell's log, a table of cells, or a folder.")],
     out: Annotated[Path | None, Option(metavar="DIR", help="Write a result table per log here.")] = None,
     initial_soc: Annotated[float | None, Option(help="A guess from 0 to 1. Default: from the first voltage.")] = None,
     initial_soc_std: Annotated[float, Option(help="The standard deviation of that guess.")] = 0.3,
@@ -30,37 +34,51 @@ def estimate(
     initial_soh_std: Annotated[float, Option(help="The standard deviation of that guess.")] = 0.02,
     horizon: Annotated[float | None, Option(metavar="S", help="Of the power limits. Default: the bundle's.")] = None,
     file_format: Annotated[FileFormat, Option("--format", help="The result tables' format.")] = FileFormat.csv,
+    summary: Annotated[
+        Path | None, Option(metavar="FILE", help="Write a row per cell here. Default for a folder: in DIR/_fleet.")
+    ] = None,
+    resume: Annotated[bool, Option("--resume", help="Skip the logs whose results in DIR are up to date.")] = False,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     *,
     reading: "ReadOptions",
 ) -> None:
     """Estimate SOC, SOH and power limits for each sample of each log."""
-    options = {
+    options: dict[str, Any] = {
         "initial_soc": initial_soc,
         "initial_soc_std": initial_soc_std,
         "initial_soh": initial_soh,
         "initial_soh_std": initial_soh_std,
         "horizon_s": horizon,
     }
-    summaries = []
     with show_progress() as progress:
         from cellgauge.bundle.bundle import load
-        from cellgauge.pipelines.estimate import estimate_logs
+        from cellgauge.pipelines.fleet import estimate_fleet
 
         progress("Estimating")
-        for count, summary in enumerate(
-            estimate_logs(load(bundle), logs, out, file_format, reading, **options), start=1
-        ):
-            summaries.append(summary)
-            if count < len(logs) and count % (1 + len(logs) // 20) == 0:
-                progress(f"Estimated {count} of {len(logs)} logs")
-    if done := [summary for summary in summaries if not summary.error]:
-        header = ["Log", "Rows", "SOC, %", "SOH, %", "90% interval", "Class", "Flagged rows"]
-        show_table("The last estimate of each log", header, map(_summary_row, done))
-        print(f"\nResults: {printable(out)}" if out else "\nAdd --out DIR to write the estimate of every row.")
-    if errors := [summary.error for summary in summaries if summary.error]:
+        options |= {"summary": summary, "resume": resume, "scheduler": scheduler, "progress": progress}
+        fleet = estimate_fleet(load(bundle), logs, out, file_format, reading, **options)
+    _show_fleet(fleet, out)
+    if errors := [cell.error for cell in fleet.cells if cell.error]:
         for error in errors:
             show_error(error)
         raise Exit(2)
+
+
+def _show_fleet(fleet: "Fleet", out: Path | None) -> None:
+    from cellgauge.pipelines.fleet_summary import weakest_first
+
+    if done := [cell for cell in fleet.cells if not cell.error]:
+        title, shown = "The last estimate of each log", done
+        if fleet.summary and len(done) > SHOWN_CELLS:
+            title, shown = f"The last estimate of the {SHOWN_CELLS} weakest cells", weakest_first(done)[:SHOWN_CELLS]
+        header = ["Log", "Rows", "SOC, %", "SOH, %", "90% interval", "Class", "Flagged rows"]
+        show_table(title, header, map(_summary_row, shown))
+        print(f"\nResults: {printable(out)}" if out else "\nAdd --out DIR to write the estimate of every row.")
+    if fleet.summary:
+        print(f"Summary: {printable(fleet.summary)}")
+    resumed, failed = sum(cell.resumed for cell in done), len(fleet.cells) - len(done)
+    if fleet.summary or resumed or (done and failed):
+        print(f"{len(done) - resumed} estimated, {resumed} already finished, {failed} failed.")
 
 
 def _summary_row(summary: "LogSummary") -> tuple[object, ...]:

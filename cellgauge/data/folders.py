@@ -49,7 +49,7 @@ def read_cells(folder: Path, options: ReadOptions) -> dict[str, CellLog]:
             f"{folder} does not exist. Give a folder with one log, or one sub-folder of logs, per cell."
         )
     parts: dict[str, list[_Part]] = defaultdict(list)
-    for entry in [folder] if folder.is_file() else _nasa_index(folder) or _entries(folder):
+    for entry in [folder] if folder.is_file() else nasa_index(folder) or folder_entries(folder):
         for name, part in _parts(folder, entry, replace(options, cell=None)):
             if parts[name] and parts[name][0].entry != part.entry:
                 raise CellgaugeError(
@@ -74,11 +74,11 @@ def log_files(paths: Sequence[Path]) -> list[Path]:
 def _files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]
-    return _nasa_index(path) or [entry for entry in _entries(path) if entry.is_file() and _may_be_log(entry)]
+    return nasa_index(path) or [entry for entry in folder_entries(path) if entry.is_file() and may_be_log(entry)]
 
 
 def _parts(folder: Path, entry: Path, options: ReadOptions) -> Iterator[tuple[str, _Part]]:
-    for path in _files(entry) if entry.is_dir() or entry == folder or _may_be_log(entry) else []:
+    for path in _files(entry) if entry.is_dir() or entry == folder or may_be_log(entry) else []:
         try:
             reader = open_log(path, options=options)
         except NotALogError:
@@ -116,16 +116,17 @@ def _join(name: str, parts: Sequence[_Part]) -> CellLog:
     return CellLog(log, place, digest.hexdigest(), first.cutoff_v)
 
 
-def _nasa_index(folder: Path) -> list[Path]:
+def nasa_index(folder: Path) -> list[Path]:
+    """The one file to open, if this is a copy of the NASA set with a CSV file per test."""
     return [folder / NASA_INDEX] if (folder / NASA_INDEX).is_file() and (folder / "data").is_dir() else []
 
 
-def _may_be_log(path: Path) -> bool:
-    """Maccor's files end in their channel's number."""
+def may_be_log(path: Path) -> bool:
+    """Whether a file is named like a log. Maccor's files end in their channel's number."""
     return path.name.lower() != LABEL_FILE and (path.suffix.lower() in LOG_EXTENSIONS or path.suffix[1:].isdigit())
 
 
-def _entries(folder: Path) -> list[Path]:
+def folder_entries(folder: Path) -> list[Path]:
     """What a folder holds apart from notes and hidden files, with `part2` before `part10`."""
     try:
         visible = [path for path in folder.iterdir() if not _NOTES.match(path.name)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.estimate import estimate_logs
+from cellgauge.pipelines.fleet import estimate_fleet
 from cellgauge.pipelines.report.file import REPORT_FILE, check_report
 from cellgauge.pipelines.train import Training, run_training
 from cellgauge.training.settings import Settings
@@ -38,7 +38,7 @@ def run_demo(out: Path, progress: Callable[[str], None]) -> Demo:
         CELLS, RATED_CAPACITY_AH, [UNSEEN_CELL], Settings(), files["Bundle"], progress, out, report=files["Report"]
     )
     progress(f"Estimating {UNSEEN_CELL}")
-    (summary,) = estimate_logs(training.bundle, [CELLS / f"{UNSEEN_CELL}.bdf.parquet"], out, "csv")
+    (summary,) = estimate_fleet(training.bundle, [CELLS / f"{UNSEEN_CELL}.bdf.parquet"], out).cells
     if summary.error:
         raise CellgaugeError(summary.error)
 

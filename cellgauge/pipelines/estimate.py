@@ -1,11 +1,9 @@
-"""The estimation job: stream each log through its own monitor."""
+"""Stream one log, or one table of cells, through a monitor per cell."""
 
-import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field
-from itertools import chain
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +13,11 @@ import pyarrow as pa
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.data.evidence import level
 from cellgauge.data.log import Log
-from cellgauge.data.options import OptionsSource
-from cellgauge.data.read import log_name, open_log
+from cellgauge.data.options import ReadOptions
 from cellgauge.data.screening import FLAG_NAMES, SampleLimits
+from cellgauge.data.sources import Source
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.results import check_result_file, record_batch, result_paths, result_writer, text_column
+from cellgauge.pipelines.results import check_result_file, record_batch, result_writer, text_column
 from cellgauge.pipelines.spool import Spool, cell_result_paths
 from cellgauge.serving.monitor import FLAG_TEXTS, Estimate, Monitor
 
@@ -29,47 +27,47 @@ EARLY_ROWS = 100
 
 @dataclass(frozen=True)
 class LogSummary:
-    """How a log ended: with its last estimate and the number of rows under each flag, or with an error."""
+    """How a log ended: with its last estimate and the number of rows under each flag, or with an error.
+
+    `result` is the table's path within the folder of results. `resumed` says that an earlier run wrote it.
+    """
 
     name: str
     rows: int = 0
     last: Estimate | None = None
     flagged: dict[str, int] = field(default_factory=dict)
+    resistance_ratio: float = math.nan
+    source: str = ""
+    result: str = ""
+    resumed: bool = False
     error: str | None = None
 
 
-def estimate_logs(
-    bundle: Bundle,
-    logs: Sequence[Path],
-    out: Path | None,
-    file_format: str,
-    reading: OptionsSource = None,
-    **monitor_options: Any,
-) -> Iterator[LogSummary]:
-    """Estimate each log as a separate cell, spread over the cores. One bad log does not stop the others.
+@dataclass(frozen=True, eq=False)
+class EstimateJob:
+    """What the logs of one run share. No result may replace one of `inputs`."""
 
-    A table with several IDs gives a summary for each, and a folder of results that is named after the table.
-    """
-    Monitor(bundle, **monitor_options)  # a bad option is one mistake, not one per log
-    paths = result_paths(logs, out, file_format) if out else [None] * len(logs)
+    bundle: Bundle
+    reading: ReadOptions
+    monitor_options: Mapping[str, Any]
+    inputs: Sequence[Path]
 
-    def start(place: str) -> _CellRun:
-        return _CellRun(Monitor(bundle, **monitor_options), bundle.manifest.sample_limits, place)
-
-    def estimate(log: Path, result: Path | None) -> list[LogSummary]:
+    def __call__(self, source: Source, result: Path | None) -> list[LogSummary]:
+        """Estimate a source. One with several IDs gives a summary for each, and a folder of results in its name."""
         try:
-            reader = open_log(log, options=reading)
-            if "cell" in reader.sources:
-                return _estimate_table(reader.chunks(), start, log, result, logs)
-            return [_estimate_log(reader.chunks(), start(str(log)), log_name(log), result)]
+            chunks, by_id = source.open(self.reading)
+            if by_id:
+                return _estimate_table(chunks, self._start, source, result, self.inputs)
+            return [_estimate_log(chunks, self._start(str(source.path)), source.name, result)]
         except CellgaugeError as error:
-            return [LogSummary(log_name(log), error=str(error))]
+            return [LogSummary(source.name, error=str(error))]
+        except Exception as error:  # even a log that meets a defect, or exhausts memory, must not stop a fleet
+            cause = f"{type(error).__name__}: {error}"
+            remedy = "Check it with `cellgauge inspect`."
+            return [LogSummary(source.name, error=f"{source.path} could not be estimated ({cause}). {remedy}")]
 
-    pool = ThreadPoolExecutor(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count())
-    try:
-        yield from chain.from_iterable(pool.map(estimate, logs, paths))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    def _start(self, place: str) -> "_CellRun":
+        return _CellRun(Monitor(self.bundle, **self.monitor_options), self.bundle.manifest.sample_limits, place)
 
 
 class _CellRun:
@@ -96,7 +94,7 @@ class _CellRun:
         rows, flagged = int(self.counts.sum()), self._flagged()
         if flagged["bad_sample"] == rows:
             raise self._unbelievable()
-        return LogSummary(name, rows, Estimate(**self.last), flagged)
+        return LogSummary(name, rows, Estimate(**self.last), flagged, float(self.monitor.resistance_ratio))
 
     def _flagged(self) -> dict[str, int]:
         flags = np.arange(len(self.counts))
@@ -124,30 +122,39 @@ def _estimate_log(chunks: Iterator[Log], cell: _CellRun, name: str, result: Path
             if result:
                 write = write or stack.enter_context(result_writer(result, batch.schema))
                 write(batch)
-        return cell.summary(name)
+        return replace(cell.summary(name), result=result.name if result else "")
 
 
 def _estimate_table(
-    chunks: Iterator[Log], start: Callable[[str], _CellRun], log: Path, result: Path | None, inputs: Sequence[Path]
+    chunks: Iterator[Log], start: Callable[[str], _CellRun], source: Source, result: Path | None, inputs: Sequence[Path]
 ) -> list[LogSummary]:
     """Estimate the cells of one table. Their rows may be mixed, so results wait in a scratch file until the end."""
     cells: dict[str, _CellRun] = {}
+    refused: set[str] = set()
     summaries = []
     with closing(Spool()) as spool:
         for chunk in chunks:
             if chunk.name not in cells:
-                cells[chunk.name] = start(f"{log}, cell {chunk.name},")
-            batch = cells[chunk.name].run(chunk)
+                cells[chunk.name] = start(f"{source.path}, cell {chunk.name},")
+            if chunk.name in refused:
+                continue
+            try:
+                batch = cells[chunk.name].run(chunk)
+            except CellgaugeError:  # its summary raises this again, and the other cells go on
+                refused.add(chunk.name)
+                continue
             if result:
                 spool.add(chunk.name, batch)
         paths = cell_result_paths(list(cells), result) if result else {}
         for name, cell in cells.items():
+            full_name = f"{source.name}/{name}" if len(cells) > 1 else source.name
             try:
-                summary = cell.summary(f"{log_name(log)}/{name}" if len(cells) > 1 else log_name(log))
+                summary = cell.summary(full_name)
                 if result:
                     check_result_file(paths[name], inputs, "--out")
                     spool.write(name, paths[name])
+                    summary = replace(summary, result=paths[name].relative_to(result.parent).as_posix())
             except CellgaugeError as error:
-                summary = LogSummary(name, error=str(error))
+                summary = LogSummary(full_name, error=str(error))
             summaries.append(summary)
     return summaries

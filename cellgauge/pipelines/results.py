@@ -6,7 +6,7 @@ import re
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +17,22 @@ from numpy.typing import NDArray
 from cellgauge.data.read import log_name
 from cellgauge.errors import CellgaugeError
 
+SUMMARY_FOLDER = "_fleet"
+"""Within a folder of results. No cell's results get this name, and Parquet readers pass over a leading underscore."""
 
-def result_paths(logs: Sequence[Path], out: Path, extension: str) -> list[Path]:
-    """Where each log's result goes. Two results never share a path, and none replaces a log."""
+
+def result_paths(
+    logs: Sequence[Path], out: Path, extension: str, names: Sequence[str] = (), files: Sequence[Path] = ()
+) -> list[Path]:
+    """Where each log's result goes. Two results never share a path, and none replaces a log.
+
+    Logs that are folders come with the `names` of all results, and the `files` that are read.
+    """
     if out.exists() and not out.is_dir():
         raise CellgaugeError(f"{out} is a file. Give --out a folder.")
-    inputs = {identity for log in logs if (identity := _identity(log))}
+    inputs = {identity for log in files or logs if (identity := _identity(log))}
     sources: dict[str, Path] = {}
-    paths = [out / f"{log_name(log)}.{extension}" for log in logs]
+    paths = [out / f"{name}.{extension}" for name in names or map(log_name, logs)]
     for log, path in zip(logs, paths, strict=True):
         name = path.name.casefold()  # some file systems ignore case
         if name in sources:
@@ -38,7 +46,7 @@ def result_paths(logs: Sequence[Path], out: Path, extension: str) -> list[Path]:
 def file_name(name: str) -> str:
     """A user's text as a file name that is safe on any system. If it had to change, a hash keeps it distinct."""
     safe = re.sub(r"[^\w.+-]|^[.+-]", "_", name).encode()[:100].decode(errors="ignore")
-    if safe == name and not re.match(r"(con|prn|aux|nul|com\d|lpt\d|)(\.|$)", name, re.IGNORECASE):
+    if safe == name and not re.match(rf"({SUMMARY_FOLDER}|con|prn|aux|nul|com\d|lpt\d|)(\.|$)", name, re.IGNORECASE):
         return name
     return f"{safe.replace('.', '_')}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
 
@@ -86,7 +94,7 @@ def _numbers(values: NDArray[Any]) -> pa.Array:
 @contextmanager
 def whole_file(path: Path, option: str) -> Iterator[Path]:
     """Yield a scratch path that becomes `path` when the block ends. An earlier file stays if the block fails."""
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = path.with_name(f".{_mark(path)}.{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
@@ -98,6 +106,20 @@ def whole_file(path: Path, option: str) -> Iterator[Path]:
         raise CellgaugeError(
             f"{path} cannot be written ({error.strerror or error}). Give {option} another place."
         ) from error
+
+
+def remove_partials(paths: Sequence[Path]) -> None:
+    """Delete the scratch files that killed processes left while writing these files."""
+    finished = {(path.parent, _mark(path)) for path in paths}
+    for folder in {path.parent for path in paths}:
+        for partial in folder.glob(".*.partial"):
+            if (folder, partial.name.split(".")[1]) in finished:
+                with suppress(OSError):
+                    partial.unlink()
+
+
+def _mark(path: Path) -> str:
+    return hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
 
 
 @contextmanager
