@@ -78,7 +78,8 @@ def count_capacity(
         used = 1.0 - knee.soc[below] - above * (knee.soc[below + 1] - knee.soc[below])
         soc_std = knee.soc_std[below] + above * (knee.soc_std[below + 1] - knee.soc_std[below])
         soh_std = math.hypot(drawn * soc_std / used, COUNT_STD * state.throughput) / used
-        if state.counted == 0.0 or soh_std < state.counted_std + drawn - state.counted:
+        surer = unloaded_v >= knee.lowest_v and soh_std < state.counted_std + drawn - state.counted
+        if surer or state.counted == 0.0:
             state.counted, state.counted_std = drawn, soh_std
             return drawn / used, soh_std
     elif 0.0 < state.counted < drawn - 0.1:

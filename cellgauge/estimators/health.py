@@ -31,9 +31,8 @@ OFFSET_MEMORY = 200.0
 RECOVERY_S, RELAPSE = 40 * 3600.0, 12.0
 """A cell regains some capacity over a rest of this length, and loses it again over this throughput."""
 
-NESTED_SHARE = 0.6
+NESTED_SHARE = 0.65
 """The weight that earlier windows keep when a new one contains them."""
-POOL_POWER = 2
 
 
 @dataclass(frozen=True)
@@ -213,7 +212,7 @@ def end_run(state: Record) -> None:
 def add_window(state: Record, spec: Record, charging: bool, nested: bool, soh: float, soh_std: float) -> None:
     """Pool one window's estimate. Sure windows outweigh the others, and a long one those that it contains."""
     variance, kept = soh_std * soh_std, NESTED_SHARE if nested else 1.0
-    weight = (1e-4 / variance) ** POOL_POWER
+    weight = 1e-4 / variance
     state.pool_weight = kept * state.pool_weight + weight
     state.pool_soh = kept * state.pool_soh + weight * soh
     state.pool_variance = kept * state.pool_variance + weight * variance

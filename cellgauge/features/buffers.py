@@ -26,9 +26,6 @@ STEP_C_RATE = 0.1
 REVERSAL = 0.03
 """Charge that may flow against a run, as regenerative pulses do, before a run the other way begins."""
 
-LAG_S = 200.0
-"""Time constant of the lagged current, which stands for slow polarisation."""
-
 
 @dataclass(frozen=True)
 class BufferSpec:
@@ -40,12 +37,15 @@ class BufferSpec:
         A resting cell at or above this voltage is full. SOC and SOE are counted from there.
     buffer_soc, buffer_s
         A buffer closes at whichever comes first: this share of the rated charge, or this time. Zero turns a rule off.
+    lag_s
+        Time constant of the lagged current, which stands for slow polarisation.
     """
 
     rated_capacity_ah: float
     full_voltage_v: float
     buffer_soc: float = 0.0125
     buffer_s: float = 0.0
+    lag_s: float = 100.0
 
     def pack(self) -> Record:
         """The specification as the record that kernels read."""
@@ -126,7 +126,7 @@ def offer_sample(state: Record, spec: Record, step_s: float, gap: bool, current_
         state.buffer.step_size += change * change
         state.buffer.dv_v += dv_v
         dv_v = 0.0
-    state.lag += (c_rate - state.lag) * step_s / (step_s + LAG_S)
+    state.lag += (c_rate - state.lag) * step_s / (step_s + spec.lag_s)
     state.c_rate, state.voltage_v, state.pending_dv_v = c_rate, voltage_v, dv_v
 
 

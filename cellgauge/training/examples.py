@@ -14,16 +14,16 @@ from scipy.ndimage import gaussian_filter1d
 from cellgauge.data.dataset import Cell
 from cellgauge.data.log import Floats, Log
 from cellgauge.data.screening import Screened
-from cellgauge.features.buffers import REST_C_RATE, STEP_C_RATE
-from cellgauge.features.windows import EXPERT, WindowSpec, find_windows
+from cellgauge.features.windows import DRAWN, EXPERT, WindowSpec, find_windows
 
 WINDOWS_PER_EXPERT = 4500
-PIECE_LENGTHS = (np.inf, 1.0, 0.4)
-"""The mean charge between cuts in each pass over a log, in rated capacities."""
+WHOLE_SHARE = 0.2
+"""The share of windows that begin where their charge or discharge did. The others begin at a random cut."""
 
-PIECES_WANTED = 3000
-LAG_SHARE = 0.15
-"""The slow polarisation's resistance, as a share of the resistance to a step."""
+PIECE_LENGTH = 0.5
+"""The mean charge between cuts, in rated capacities."""
+
+PIECES_WANTED = 8000
 
 
 @dataclass(frozen=True)
@@ -69,38 +69,20 @@ class Examples:
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
 
-def window_spec(cells: Sequence[Cell], rated_capacity_ah: float, buffer_soc: float, buffer_s: float) -> WindowSpec:
-    """Measure the constants that windows need."""
-    rested_v, changes_a, changes_v = [], [], []
-    for cell in cells:
-        log = cell.screened.log
-        loaded = np.abs(log.current_a) > REST_C_RATE * rated_capacity_ah
-        before_load = ~loaded & np.append(loaded[1:], False)
-        rested_v.append(log.voltage_v[before_load & (cell.soc > 0.995)])
-        change_a = np.diff(log.current_a)
-        steps = (np.abs(change_a) > STEP_C_RATE * rated_capacity_ah) & ~cell.screened.gap[1:] & ~(cell.soc[1:] < 0.15)
-        changes_a.append(change_a[steps])
-        changes_v.append(np.diff(log.voltage_v)[steps])
-    top_v = float(np.median([np.quantile(cell.screened.log.voltage_v, 0.995) for cell in cells]))
-    rested = np.concatenate(rested_v)
-    full_v = np.quantile(rested, 0.05) - 0.005 * top_v if len(rested) else 0.99 * top_v
-    ratios = np.concatenate(changes_v) / np.concatenate(changes_a)
-    step_ohm = max(float(np.median(ratios)), 0.0) if len(ratios) else 0.0
-    # On a flat curve the rested voltage lies on the plateau, so only the top of the charge can mark full.
-    full_v = max(float(full_v), 0.975 * top_v)
-    return WindowSpec(rated_capacity_ah, full_v, buffer_soc, buffer_s, step_ohm, LAG_SHARE * step_ohm)
-
-
 def draw_examples(cells: Sequence[Cell], spec: WindowSpec, spread: Spread, random: np.random.Generator) -> Examples:
     """About `WINDOWS_PER_EXPERT` windows for each expert, shared equally among the cells."""
-    drawn = []
+    drawn, most = [], WINDOWS_PER_EXPERT // len(cells)
     for number, cell in enumerate(cells):
         samples = cell.screened
         moved = np.abs(samples.log.current_a) * np.where(samples.gap, 0.0, samples.step_s) / 3600
-        moved /= spec.rated_capacity_ah
-        repeats = int(np.clip(PIECES_WANTED / len(cells) / (1 + moved.sum() * 3), 1, 10))
-        passes = [_one_pass(cell, number, moved / mean, spec, spread, random) for mean in PIECE_LENGTHS * repeats]
-        drawn.append(thin(Examples.join(passes), WINDOWS_PER_EXPERT // len(cells), random))
+        cut_chance = moved / spec.rated_capacity_ah / PIECE_LENGTH
+        passes = int(np.clip(PIECES_WANTED / len(cells) / (1 + cut_chance.sum()), 2, 16))
+        pieces = [_one_pass(cell, number, cut_chance, spec, spread, random) for _ in range(passes)]
+        wholes = [_one_pass(cell, number, None, spec, spread, random) for _ in range(1 + passes // 4)]
+        cut = thin(Examples.join(pieces), round(most * (1 - WHOLE_SHARE)), random)
+        whole = Examples.join(wholes)
+        never_cut = ~np.isin(whole.features[:, EXPERT], cut.features[:, EXPERT])
+        drawn += [cut, thin(whole[never_cut], most, random), thin(whole[~never_cut], round(most * WHOLE_SHARE), random)]
     return Examples.join(drawn)
 
 
@@ -123,13 +105,14 @@ def balancing_weights(soh: Floats) -> Floats:
 
 
 def _one_pass(
-    cell: Cell, number: int, cut_chance: Floats, spec: WindowSpec, spread: Spread, random: np.random.Generator
+    cell: Cell, number: int, cut_chance: Floats | None, spec: WindowSpec, spread: Spread, random: np.random.Generator
 ) -> Examples:
+    """Disturb a life and cut its windows. With a chance of a cut at each sample, keep only those that follow one."""
     samples, log = cell.screened, cell.screened.log
-    cut = samples.gap | (random.random(len(log)) < cut_chance)
+    cut = np.zeros(len(log), bool) if cut_chance is None else random.random(len(log)) < cut_chance
     begins = cut.copy()
-    begins[[phase.start for phase in cell.phases if phase.kind == "charge"]] = True
-    piece = np.cumsum(begins)
+    begins[[0, *(phase.start for phase in cell.phases if phase.kind != "rest")]] = True
+    piece = np.cumsum(begins) - 1
 
     def disturbance(std: float) -> Floats:
         return (std * random.standard_normal(piece[-1] + 1))[piece]
@@ -137,10 +120,11 @@ def _one_pass(
     capacity, gain = 1 + disturbance(spread.capacity), 1 + disturbance(spread.current_gain)
     extra_v = disturbance(spread.resistance * spec.step_ohm) * log.current_a + disturbance(spread.voltage_v)
     disturbed = Log(log.time_s, log.current_a * gain, log.voltage_v + extra_v)
-    windows = find_windows(Screened(disturbed, samples.step_s * capacity / gain, cut, samples.rows), spec)
+    windows = find_windows(Screened(disturbed, samples.step_s * capacity / gain, samples.gap | cut, samples.rows), spec)
     rows = windows.sample
     examples = Examples(windows.features, cell.soh[rows] * capacity[rows], np.full(len(rows), number), cell.cycle[rows])
-    return examples[np.isfinite(examples.soh)]
+    wanted = cut[begins][piece[rows]] & (windows.features[:, DRAWN] == 0) if cut_chance is not None else True
+    return examples[np.isfinite(examples.soh) & wanted]
 
 
 def split_by_time(examples: Examples, cycles: Floats, parts: int) -> Examples:

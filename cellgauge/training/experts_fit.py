@@ -22,7 +22,7 @@ from cellgauge.training.examples import Examples, balancing_weights
 PENALTIES = (3e-7, 1e-5, 3e-4)
 """Per unit of sample weight."""
 
-TOLERANCE = 0.3
+TOLERANCE = 0.7
 """A candidate whose squared error is this much above the best one's counts 1/e as much."""
 
 FEWEST_WINDOWS = 40
@@ -31,7 +31,7 @@ ERROR_PENALTY = 3e-4
 
 # A feature that hardly varies in training, such as a constant current, would otherwise be magnified until it tells the
 # training cells' sensors apart.
-_FLOORS = {"expert": 1.0, "voltage": 0.001, "c_rate_0": 0.03, "c_rate": 0.1, "drawn": 0.1, "": 0.3}
+_FLOORS = {"expert": 1.0, "voltage": 0.001, "c_rate_0": 0.1, "drawn": 0.1, "": 0.3}
 _SMALLEST_SCALE = np.array([next(_FLOORS[key] for key in _FLOORS if name.startswith(key)) for name in FEATURES])
 
 _INTERCEPT = 30.0  # a constant input so large that the penalty leaves its weight alone
@@ -123,5 +123,5 @@ def _coverage_factor(errors: Floats, fold: np.ndarray) -> float:
     """
     means = np.array([errors[fold == number].mean() for number in np.unique(fold)])
     between = min(np.mean(means**2) / (np.mean(errors**2) + 1e-12), 1.0)
-    doubt = student_t.ppf(0.95, max(len(means), 2)) / Z_90
+    doubt = student_t.ppf(0.95, max(len(means) - 1, 2)) / Z_90
     return max(float(np.quantile(np.abs(errors), 0.9)) / Z_90, 1e-3) * float(np.sqrt(1 + between * (doubt**2 - 1)))

@@ -15,13 +15,22 @@ from cellgauge.features.windows import EXPERT, EXPERTS, N_FEATURES, SHORTEST_BUF
 from cellgauge.models.ann import ANNClassifier
 from cellgauge.models.experts import Experts, rows_of
 from cellgauge.models.hidden import HiddenLayer
-from cellgauge.training.examples import NO_SPREAD, SPREADS, Examples, draw_examples, split_by_time, thin, window_spec
+from cellgauge.training.examples import (
+    NO_SPREAD,
+    SPREADS,
+    Examples,
+    balancing_weights,
+    draw_examples,
+    split_by_time,
+    thin,
+)
 from cellgauge.training.experts_fit import FEWEST_WINDOWS, PENALTIES, fit_experts, learn_errors
 from cellgauge.training.settings import Settings
 from cellgauge.training.tracker_fit import fit_knee, fit_tracker
+from cellgauge.training.window_fit import fit_window_spec
 
 TIME_FOLDS = 4
-WEIGHT_SCALE = 1.6
+WEIGHT_SCALE = 1.8
 CLASSIFIER_WINDOWS_PER_EXPERT = 150
 
 
@@ -62,7 +71,7 @@ def fit_health(
 ) -> HealthFit:
     """Cross-validate by cell, then fit on all of them."""
     random = np.random.default_rng(settings.seed)
-    spec = window_spec(cells, rated_capacity_ah, settings.buffer_soc, settings.buffer_s)
+    spec = fit_window_spec(cells, rated_capacity_ah, settings.buffer_soc, settings.buffer_s)
     progress("Cutting windows")
     clean, *disturbed = (draw_examples(cells, spec, spread, random) for spread in (NO_SPREAD, *SPREADS))
     if max(len(rows_of(clean.features, expert)) for expert in range(EXPERTS)) < 2 * FEWEST_WINDOWS:
@@ -83,7 +92,7 @@ def fit_health(
         name: classifier_pull(soh, probabilities, np.array(settings.class_edges)) for name, soh in left_out.items()
     }
     best_weight = pulls[served] @ (clean.soh - left_out[served]) / (pulls[served] @ pulls[served] + 1e-12)
-    weight = float(np.clip(best_weight, 0.0, 0.5))
+    weight = float(np.clip(best_weight / 2, 0.0, 0.25))  # halved, since a few cells overfit even one weight
     errors = {name: soh + weight * pulls[name] - clean.soh for name, soh in left_out.items()}
     regressors = {name: learn_errors(experts, clean, errors[name]) for name, experts in regressors.items()}
     long = is_long(clean.features)
@@ -121,7 +130,8 @@ def _fit_classifier(
         few = thin(examples, CLASSIFIER_WINDOWS_PER_EXPERT, random)
         cycles = few.cell * (few.cycle.max() + 1) + few.cycle
         classifier = ANNClassifier(alpha=0.05, max_iter=40, patience=8, random_state=settings.seed)
-        return classifier.fit(few.features, soh_classes(few.soh, settings.class_edges), groups=cycles)
+        weight = len(few) * balancing_weights(few.soh)
+        return classifier.fit(few.features, soh_classes(few.soh, settings.class_edges), weight, groups=cycles)
 
     probabilities = np.zeros((len(clean), len(settings.class_edges) + 1))
     folds = np.unique(clean.fold)

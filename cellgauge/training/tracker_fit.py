@@ -89,10 +89,11 @@ def fit_knee(cells: Sequence[Cell], spec: WindowSpec) -> Knee | None:
     table = []
     for knot in knots:
         around = np.abs(unloaded_v - knot) <= step_v
-        if around.sum() < FEWEST_KNEE_SAMPLES or np.ptp(unloaded_v[around]) == 0:
+        if around.sum() < FEWEST_KNEE_SAMPLES or step_v == 0:
             return None
-        slope, level = np.polyfit(unloaded_v[around] - knot, soc[around], 1)
-        miss = soc[around] - level - slope * (unloaded_v[around] - knot)
-        table.append((float(level), float(np.quantile(np.abs(miss), 0.9) / 1.645)))
+        powers = np.vander((unloaded_v[around] - knot) / step_v, 3, increasing=True)
+        curve = np.linalg.lstsq(powers, soc[around])[0]
+        miss = soc[around] - powers @ curve
+        table.append((float(curve[0]), float(np.quantile(np.abs(miss), 0.9) / 1.645)))
     socs, stds = zip(*table, strict=True)
     return Knee(ohm, float(knots[0]), top_v, socs, stds)
