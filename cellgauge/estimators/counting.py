@@ -1,7 +1,7 @@
 """Capacity, counted between two points where SOC is well known: full, and the steep end of a discharge.
 
-The knee's SOC is read from the voltage, not from the SOC filter. That filter rests on the capacity estimate, so it would
-only confirm it.
+The knee's SOC is read from the voltage, not from the SOC filter. That filter rests on the capacity estimate, so it
+would only confirm it.
 """
 
 import math

@@ -6,6 +6,7 @@ then pass through the same window code as live samples do.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,7 @@ from cellgauge.data.dataset import Cell
 from cellgauge.data.log import Floats, Log
 from cellgauge.data.screening import Screened
 from cellgauge.features.windows import DRAWN, EXPERT, WindowSpec, find_windows
+from cellgauge.training.parallel import Mapper
 
 WINDOWS_PER_EXPERT = 4500
 WHOLE_SHARE = 0.2
@@ -69,21 +71,26 @@ class Examples:
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
 
 
-def draw_examples(cells: Sequence[Cell], spec: WindowSpec, spread: Spread, random: np.random.Generator) -> Examples:
+def draw_examples(
+    cells: Sequence[Cell], spec: WindowSpec, spread: Spread, random: np.random.Generator, mapper: Mapper = map
+) -> Examples:
     """About `WINDOWS_PER_EXPERT` windows for each expert, shared equally among the cells."""
-    drawn, most = [], WINDOWS_PER_EXPERT // len(cells)
-    for number, cell in enumerate(cells):
-        samples = cell.screened
-        moved = np.abs(samples.log.current_a) * np.where(samples.gap, 0.0, samples.step_s) / 3600
-        cut_chance = moved / spec.rated_capacity_ah / PIECE_LENGTH
-        passes = int(np.clip(PIECES_WANTED / len(cells) / (1 + cut_chance.sum()), 2, 16))
-        pieces = [_one_pass(cell, number, cut_chance, spec, spread, random) for _ in range(passes)]
-        wholes = [_one_pass(cell, number, None, spec, spread, random) for _ in range(1 + passes // 4)]
-        cut = thin(Examples.join(pieces), round(most * (1 - WHOLE_SHARE)), random)
-        whole = Examples.join(wholes)
-        never_cut = ~np.isin(whole.features[:, EXPERT], cut.features[:, EXPERT])
-        drawn += [cut, thin(whole[never_cut], most, random), thin(whole[~never_cut], round(most * WHOLE_SHARE), random)]
-    return Examples.join(drawn)
+    draw = partial(_draw_from_cell, spec, spread, len(cells))
+    return Examples.join(list(mapper(draw, cells, range(len(cells)), random.spawn(len(cells)))))
+
+
+def _draw_from_cell(
+    spec: WindowSpec, spread: Spread, n_cells: int, cell: Cell, number: int, random: np.random.Generator
+) -> Examples:
+    samples = cell.screened
+    moved = np.abs(samples.log.current_a) * np.where(samples.gap, 0.0, samples.step_s) / 3600
+    cut_chance = moved / spec.rated_capacity_ah / PIECE_LENGTH
+    most, passes = WINDOWS_PER_EXPERT // n_cells, int(np.clip(PIECES_WANTED / n_cells / (1 + cut_chance.sum()), 2, 16))
+    cut = Examples.join([_one_pass(cell, number, cut_chance, spec, spread, random) for _ in range(passes)])
+    whole = Examples.join([_one_pass(cell, number, None, spec, spread, random) for _ in range(1 + passes // 4)])
+    never_cut = ~np.isin(whole.features[:, EXPERT], cut.features[:, EXPERT])
+    shares = [(cut, 1 - WHOLE_SHARE), (whole[~never_cut], WHOLE_SHARE), (whole[never_cut], 1.0)]
+    return Examples.join([thin(examples, round(most * share), random) for examples, share in shares])
 
 
 def thin(examples: Examples, most: int, random: np.random.Generator) -> Examples:

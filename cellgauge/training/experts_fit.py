@@ -6,6 +6,7 @@ equations. Candidates are averaged by how well they did. With three cells that i
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -18,6 +19,7 @@ from cellgauge.models._fitting import exact_in_float32
 from cellgauge.models.experts import Expert, Experts, rows_of, squash
 from cellgauge.models.hidden import HiddenLayer
 from cellgauge.training.examples import Examples, balancing_weights
+from cellgauge.training.parallel import Mapper
 
 PENALTIES = (3e-7, 1e-5, 3e-4)
 """Per unit of sample weight."""
@@ -34,21 +36,27 @@ ERROR_PENALTY = 3e-4
 _FLOORS = {"expert": 1.0, "voltage": 0.001, "c_rate_0": 0.1, "drawn": 0.1, "": 0.3}
 _SMALLEST_SCALE = np.array([next(_FLOORS[key] for key in _FLOORS if name.startswith(key)) for name in FEATURES])
 
-_INTERCEPT = 30.0  # a constant input so large that the penalty leaves its weight alone
 
-
-def fit_experts(hidden: HiddenLayer, disturbed: Sequence[Examples], clean: Examples) -> tuple[Experts, Floats]:
+def fit_experts(
+    hidden: HiddenLayer, disturbed: Sequence[Examples], clean: Examples, mapper: Mapper = map
+) -> tuple[Experts, Floats]:
     """Fit on each set of disturbed windows. Also return the estimate of each clean window while its fold was left out.
 
     An expert with too few windows gives the mean SOH, and finds every window unfamiliar.
     """
     left_out = np.full(len(clean), clean.soh.mean())
     members = [_ignorant(hidden, clean.soh.mean())] * EXPERTS
+    numbers, trained_on, checked_on = [], [], []
     for number in range(EXPERTS):
         rows = rows_of(clean.features, number)
         own = [examples[rows_of(examples.features, number)] for examples in disturbed]
         if min(len(rows), *map(len, own)) >= FEWEST_WINDOWS:
-            members[number], left_out[rows] = _fit_expert(hidden, own, clean[rows], members[number])
+            numbers.append(number)
+            trained_on.append(own)
+            checked_on.append(clean[rows])
+    fits = mapper(partial(_fit_expert, hidden, blank=members[0]), trained_on, checked_on)
+    for number, fit in zip(numbers, fits, strict=True):
+        members[number], left_out[rows_of(clean.features, number)] = fit
     return Experts(hidden, tuple(members)), left_out
 
 
@@ -67,7 +75,7 @@ def _fit_expert(
     folds = np.unique(np.concatenate([examples.fold for examples in (clean, *disturbed)]))
 
     def design(examples: Examples) -> Floats:
-        return np.c_[hidden(squash(examples.features, centre, scale)), np.full(len(examples), _INTERCEPT)]
+        return np.c_[hidden(squash(examples.features, centre, scale)), np.ones(len(examples))]
 
     checked, check_weight = design(clean), balancing_weights(clean.soh)
     solutions, estimates = [], []
@@ -88,13 +96,15 @@ def _fit_expert(
     share = np.exp((1 - loss / loss.min()) / TOLERANCE)
     solution = np.average(solutions, axis=0, weights=share)
     seen = squash(np.concatenate([examples.features for examples in (clean, *disturbed)]), centre, scale)
-    numbers = seen.min(axis=0), seen.max(axis=0), solution[:-1], solution[-1] * _INTERCEPT
+    numbers = seen.min(axis=0), seen.max(axis=0), solution[:-1], solution[-1]
     expert = Expert(centre, scale, *map(exact_in_float32, numbers), *blank[-2:])  # type: ignore[call-arg]
     return expert, np.average(estimates, axis=0, weights=share)
 
 
 def _ridge(gram: Floats, moment: Floats, penalty: float) -> Floats:
-    return cho_solve(cho_factor(gram + penalty * np.eye(len(gram)), check_finite=False), moment, check_finite=False)
+    """The last input is the constant, whose weight is not penalised."""
+    penalised = gram + np.diag(np.append(np.full(len(gram) - 1, penalty), 0.0))
+    return cho_solve(cho_factor(penalised, check_finite=False), moment, check_finite=False)
 
 
 def learn_errors(experts: Experts, clean: Examples, errors: Floats) -> Experts:
@@ -105,13 +115,13 @@ def learn_errors(experts: Experts, clean: Examples, errors: Floats) -> Experts:
             continue
         rows = rows_of(clean.features, number)
         active = experts.hidden(squash(clean.features[rows], expert.centre, expert.scale))[:, :ERROR_NEURONS]
-        inputs, error = np.c_[active, np.full(len(rows), _INTERCEPT)], errors[rows]
+        inputs, error = np.c_[active, np.ones(len(rows))], errors[rows]
         size = np.log(np.hypot(error, 0.3 * np.sqrt(np.mean(error**2)) + 1e-4))
         solution = _ridge(inputs.T @ inputs / len(rows), inputs.T @ size / len(rows), ERROR_PENALTY)
         factor = _coverage_factor(error / np.exp(inputs @ solution), clean.fold[rows])
         members[number] = expert._replace(
             log_std_weights=exact_in_float32(solution[:-1]),
-            log_std_intercept=exact_in_float32(solution[-1] * _INTERCEPT + np.log(factor)),
+            log_std_intercept=exact_in_float32(solution[-1] + np.log(factor)),
         )
     return replace(experts, members=tuple(members))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,7 @@ from cellgauge.training.examples import (
     thin,
 )
 from cellgauge.training.experts_fit import FEWEST_WINDOWS, PENALTIES, fit_experts, learn_errors
+from cellgauge.training.parallel import Mapper
 from cellgauge.training.settings import Settings
 from cellgauge.training.tracker_fit import fit_knee, fit_tracker
 from cellgauge.training.window_fit import fit_window_spec
@@ -67,25 +69,30 @@ class HealthFit:
 
 
 def fit_health(
-    cells: Sequence[Cell], rated_capacity_ah: float, settings: Settings, progress: Callable[[str], None]
+    cells: Sequence[Cell],
+    rated_capacity_ah: float,
+    settings: Settings,
+    progress: Callable[[str], None],
+    mapper: Mapper = map,
 ) -> HealthFit:
     """Cross-validate by cell, then fit on all of them."""
     random = np.random.default_rng(settings.seed)
     spec = fit_window_spec(cells, rated_capacity_ah, settings.buffer_soc, settings.buffer_s)
     progress("Cutting windows")
-    clean, *disturbed = (draw_examples(cells, spec, spread, random) for spread in (NO_SPREAD, *SPREADS))
+    clean, *disturbed = (draw_examples(cells, spec, spread, random, mapper) for spread in (NO_SPREAD, *SPREADS))
     if max(len(rows_of(clean.features, expert)) for expert in range(EXPERTS)) < 2 * FEWEST_WINDOWS:
         raise CellgaugeError("The cells have too few labelled charges and discharges to learn from. Add cycles.")
     if len(cells) == 1:
         clean, *disturbed = (split_by_time(examples, clean.cycle, TIME_FOLDS) for examples in (clean, *disturbed))
 
-    classifier, probabilities = _fit_classifier(disturbed[0], clean, settings, random, progress)
+    progress("Fitting and cross-validating the ANN")
+    classifier, probabilities = _fit_classifier(disturbed[0], clean, settings, random, mapper)
     regressors, left_out = {}, {}
     for name, label in (("elm", "ELM"), ("plelm", "PL-ELM")):
         progress(f"Fitting and cross-validating the {label}")
         shape, seed = (N_FEATURES, settings.neurons), np.random.RandomState(settings.seed)
         hidden = HiddenLayer.draw(settings.weights, shape, WEIGHT_SCALE, seed, parallel=name == "plelm")
-        regressors[name], left_out[name] = fit_experts(hidden, disturbed, clean)
+        regressors[name], left_out[name] = fit_experts(hidden, disturbed, clean, mapper)
 
     served = settings.regressor
     pulls = {
@@ -122,21 +129,22 @@ def _fit_classifier(
     clean: Examples,
     settings: Settings,
     random: np.random.Generator,
-    progress: Callable[[str], None],
+    mapper: Mapper,
 ) -> tuple[ANNClassifier, Floats]:
     """The classifier, and the class probabilities of each clean window while its fold was left out."""
-
-    def fit(examples: Examples) -> ANNClassifier:
-        few = thin(examples, CLASSIFIER_WINDOWS_PER_EXPERT, random)
-        cycles = few.cell * (few.cycle.max() + 1) + few.cycle
-        classifier = ANNClassifier(alpha=0.05, max_iter=40, patience=8, random_state=settings.seed)
-        weight = len(few) * balancing_weights(few.soh)
-        return classifier.fit(few.features, soh_classes(few.soh, settings.class_edges), weight, groups=cycles)
-
-    probabilities = np.zeros((len(clean), len(settings.class_edges) + 1))
     folds = np.unique(clean.fold)
-    for count, fold in enumerate(folds, start=1):
-        progress(f"Cross-validating the ANN, fold {count} of {len(folds)}")
-        classifier, unseen = fit(training[training.fold != fold] if len(folds) > 1 else training), clean.fold == fold
+    parts = [*(training[training.fold != fold] if len(folds) > 1 else training for fold in folds), training]
+    thinned = [thin(part, CLASSIFIER_WINDOWS_PER_EXPERT, random) for part in parts]
+    *by_fold, whole = mapper(partial(_fit_ann, settings), thinned)
+    probabilities = np.zeros((len(clean), len(settings.class_edges) + 1))
+    for fold, classifier in zip(folds, by_fold, strict=True):
+        unseen = clean.fold == fold
         probabilities[np.ix_(unseen, classifier.classes_ - 1)] = classifier.predict_proba(clean.features[unseen])
-    return fit(training), probabilities
+    return whole, probabilities
+
+
+def _fit_ann(settings: Settings, examples: Examples) -> ANNClassifier:
+    cycles = examples.cell * (examples.cycle.max() + 1) + examples.cycle
+    classifier = ANNClassifier(alpha=0.05, max_iter=40, patience=8, random_state=settings.seed)
+    weight = len(examples) * balancing_weights(examples.soh)
+    return classifier.fit(examples.features, soh_classes(examples.soh, settings.class_edges), weight, groups=cycles)
