@@ -36,8 +36,10 @@ def train(
     out: Annotated[Path, Option(metavar="BUNDLE", help="The bundle to write.")],
     test_cells: Annotated[str, Option(metavar="A,B", help="Cells that are only scored.")] = "",
     config: Annotated[Path | None, Option(metavar="FILE.toml", help="Training settings.")] = None,
-    start: Annotated[Path | None, Option(metavar="BUNDLE", help="Start the circuits from a `fit-cell` bundle.")] = None,
+    start: Annotated[str | None, Option(metavar="BUNDLE", help="Start the circuits from a `fit-cell` bundle.")] = None,
     report: Annotated[Path | None, Option(metavar="PATH", help="The HTML report. Default: beside the bundle.")] = None,
+    register: Annotated[str | None, Option(metavar="NAME", help="Add the bundle to the MLflow registry.")] = None,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Spread the work over this Dask cluster.")] = None,
     *,
     reading: "ReadOptions",
 ) -> None:
@@ -49,10 +51,22 @@ def train(
 
         names, settings = cell_names(test_cells), read_settings(config)
         training = run_training(
-            dataset, rated_capacity, names, settings, out, progress, start=start, report=report, options=reading
+            dataset,
+            rated_capacity,
+            names,
+            settings,
+            out,
+            progress,
+            start=start,
+            report=report,
+            options=reading,
+            register=register,
+            scheduler=scheduler,
         )
     _show_training(training)
     print(f"\nBundle:  {printable(out)}\nReport:  {printable(training.report)}\nMLflow:  {ui_command()}")
+    if training.registered:
+        print(f"Model:   {training.registered.uri}")
 
 
 def _show_training(training: "Training") -> None:

@@ -2,15 +2,21 @@
 
 import os
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cellgauge.bundle.bundle import Bundle, check_destination, load
+from cellgauge.bundle.registry import ModelVersion
 from cellgauge.data.dataset import Cell, Dataset, read_dataset
 from cellgauge.data.options import OptionsSource
 from cellgauge.errors import CellgaugeError, require_extra
 from cellgauge.pipelines.report.file import REPORT_FILE, check_report, report_beside, write_report
+from cellgauge.pipelines.workers import map_on, open_workers
+from cellgauge.training.parallel import reproducible
+from cellgauge.training.registration import check_model_name, register_bundle
 from cellgauge.training.settings import Settings, read_settings
 from cellgauge.training.tracking import Run, start_run
 
@@ -32,6 +38,7 @@ class Training:
     left_out: "pd.DataFrame"
     tests: "Evaluation"
     report: Path | None
+    registered: ModelVersion | None = None
 
     def circuit_fits(self) -> list[tuple[float | None, str]]:
         """Each class's voltage RMSE in mV, and what its circuit was fitted on."""
@@ -48,6 +55,8 @@ def train(
     out: PathLike | None = None,
     report: PathLike | None = None,
     options: OptionsSource = None,
+    register: str | None = None,
+    scheduler: str | None = None,
 ) -> Bundle:
     """Train a gauge on ageing cells, and record the run in MLflow.
 
@@ -70,6 +79,10 @@ def train(
         Where to write the HTML report. By default it goes beside `out`. The MLflow run always gets a copy.
     options
         How to read the files: `ReadOptions`, or a TOML file of them.
+    register
+        Add the bundle to the MLflow registry, as the newest version of the model of this name.
+    scheduler
+        The address of a Dask cluster to spread the cells and folds over, in place of the local cores.
     """
     names = [test_cells] if isinstance(test_cells, str) else test_cells
     bundle_path, report_path = (Path(path) if path else None for path in (out, report))
@@ -82,6 +95,8 @@ def train(
         start=start,
         report=report_path,
         options=options,
+        register=register,
+        scheduler=scheduler,
     ).bundle
 
 
@@ -96,9 +111,13 @@ def run_training(
     start: Bundle | PathLike | None = None,
     report: Path | None = None,
     options: OptionsSource = None,
+    register: str | None = None,
+    scheduler: str | None = None,
 ) -> Training:
     """`train`, with progress and everything that it measured. Input is checked before the slow imports and work."""
     require_extra("train", "sklearn", "torch", "onnx", "mlflow")
+    if register is not None:
+        check_model_name(register)
     if out:
         check_destination(out)
         report = report or report_beside(out)
@@ -109,29 +128,36 @@ def run_training(
     origin = None if start is None else _load_start(start, rated_capacity_ah, out)
     training_cells, held_out = _split(dataset, test_cells, folder)
 
-    progress("Starting the MLflow run")
-    from cellgauge.pipelines.report.page import training_page
-    from cellgauge.training.cross_validation import left_out_windows
-    from cellgauge.training.evaluation import evaluate_cells
-    from cellgauge.training.fit_bundle import fit_bundle
+    with ExitStack() as stack:
+        workers = stack.enter_context(open_workers(scheduler))
+        progress("Starting the MLflow run")
+        from cellgauge.pipelines.report.page import training_page
+        from cellgauge.training.cross_validation import left_out_windows
+        from cellgauge.training.evaluation import Evaluation, evaluate_cells
+        from cellgauge.training.fit_bundle import fit_bundle
 
-    with start_run(f"train {folder.resolve().name}", tracking_folder) as run:
+        mapper = stack.enter_context(reproducible(partial(map_on, workers)))
+        run = stack.enter_context(start_run(f"train {folder.resolve().name}", tracking_folder))
         run.log_params(settings.model_dump() | {"rated_capacity_ah": rated_capacity_ah, "test_cells": [*test_cells]})
         run.log_params({"data_sha256": {name: cell.sha256 for name, cell in dataset.cells.items()}})
         if origin:
             run.log_params({"start_bundle_id": origin.id})
         circuit = origin.circuits[0] if origin else None
-        fit = fit_bundle(training_cells, float(rated_capacity_ah), dataset.limits, settings, progress, circuit)
+        fit = fit_bundle(training_cells, float(rated_capacity_ah), dataset.limits, settings, progress, circuit, mapper)
         bundle = replace(fit.bundle, manifest=replace(fit.bundle.manifest, mlflow_run=run.run_id))
         if out:
             bundle.save(out)
         progress("Scoring and recording")
-        training = Training(bundle, fit, left_out_windows(fit), evaluate_cells(bundle, held_out), report)
+        scored = mapper(partial(evaluate_cells, bundle), [[cell] for cell in held_out])
+        tests = Evaluation(bundle.id, tuple(score for part in scored for score in part.cells))
+        training = Training(bundle, fit, left_out_windows(fit), tests, report)
         page = training_page(bundle, folder, training.tests, training.left_out, training.circuit_fits())
         if report:
             write_report(page, report, "--report")
         run.log_text(page, REPORT_FILE)
         _record(run, training)
+        if register is not None:
+            training = replace(training, registered=register_bundle(run, bundle, register))
     return training
 
 

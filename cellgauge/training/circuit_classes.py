@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,9 +14,10 @@ from cellgauge.cell.model import CellModel, pack_circuits
 from cellgauge.data.dataset import Cell
 from cellgauge.data.screening import Screened
 from cellgauge.errors import CellgaugeError
-from cellgauge.training.circuit_fit import fit_circuit
+from cellgauge.training.circuit_fit import CircuitFit, fit_circuit
 from cellgauge.training.circuit_gradient import replay
 from cellgauge.training.circuit_runs import Runs, join_runs, make_run
+from cellgauge.training.parallel import Mapper
 
 CYCLES_PER_CLASS = 18
 SAMPLES_PER_CLASS = 9000
@@ -45,7 +47,11 @@ class _Cycle(NamedTuple):
 
 
 def fit_class_circuits(
-    cells: Iterable[Cell], rated_capacity_ah: float, class_edges: Sequence[float], start: CellModel | None = None
+    cells: Iterable[Cell],
+    rated_capacity_ah: float,
+    class_edges: Sequence[float],
+    start: CellModel | None = None,
+    mapper: Mapper = map,
 ) -> tuple[list[CellModel], list[ClassSummary]]:
     """Fit a circuit to each SOH class, healthiest first.
 
@@ -69,11 +75,8 @@ def fit_class_circuits(
     runs, capacity_ah = _lay_out(life, rated_capacity_ah)
     common = fit_circuit(runs, capacity_ah, start=start).model
     common = replace(common, resistance_per_fade=_resistance_per_fade(common, runs))
-    fits = {}
-    for number, chosen in enumerate(classes, 1):
-        if chosen:
-            runs, capacity_ah = _lay_out(chosen, rated_capacity_ah)
-            fits[number] = fit_circuit(runs, capacity_ah, start=_aged(common, capacity_ah))
+    laid_out = {number: _lay_out(chosen, rated_capacity_ah) for number, chosen in enumerate(classes, 1) if chosen}
+    fits = dict(zip(laid_out, mapper(partial(_fit_class, common), laid_out.values()), strict=True))
 
     models, summaries = [], []
     for number, chosen in enumerate(classes, 1):
@@ -89,6 +92,11 @@ def fit_class_circuits(
             )
             summaries.append(ClassSummary(number, 0, None, (lender,)))
     return models, summaries
+
+
+def _fit_class(common: CellModel, laid_out: tuple[Runs, float]) -> CircuitFit:
+    runs, capacity_ah = laid_out
+    return fit_circuit(runs, capacity_ah, start=_aged(common, capacity_ah))
 
 
 def _cycles(cell: Cell) -> list[_Cycle]:

@@ -14,6 +14,7 @@ from cellgauge.training.circuit_classes import ClassSummary, fit_class_circuits
 from cellgauge.training.experts_export import export_experts
 from cellgauge.training.health_fit import HealthFit, fit_health
 from cellgauge.training.onnx_export import export_onnx
+from cellgauge.training.parallel import Mapper
 from cellgauge.training.settings import Settings
 
 CHECKED_WINDOWS = 2000
@@ -36,13 +37,14 @@ def fit_bundle(
     settings: Settings,
     progress: Callable[[str], None],
     start: CellModel | None = None,
+    mapper: Mapper = map,
 ) -> BundleFit:
     """Fit the SOH models and a circuit per class, from `start` if given, and export the models to ONNX."""
     logs = [cell.screened.log for cell in cells]
     power = PowerLimits.from_logs(logs, rated_capacity_ah, **settings.power)
     progress("Fitting a circuit for each class")
-    circuits, classes = fit_class_circuits(cells, rated_capacity_ah, settings.class_edges, start)
-    health = fit_health(cells, rated_capacity_ah, settings, progress)
+    circuits, classes = fit_class_circuits(cells, rated_capacity_ah, settings.class_edges, start, mapper)
+    health = fit_health(cells, rated_capacity_ah, settings, progress, mapper)
     progress("Exporting to ONNX")
     checked = health.left_out.features[:: 1 + len(health.left_out) // CHECKED_WINDOWS]
     graphs = {name: export_experts(experts, checked) for name, experts in health.regressors.items()}
