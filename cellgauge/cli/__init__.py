@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cellgauge import __version__
-from cellgauge.cli import cell, estimate, evaluate, files, forecast, registry, train
+from cellgauge.cli import cell, estimate, evaluate, files, forecast, registry, replay, serve, train
 from cellgauge.cli.console import show_error, show_warning
 from cellgauge.errors import CellgaugeError
 
@@ -25,6 +25,8 @@ app.command()(cell.simulate)
 app.command()(forecast.forecast)
 app.command()(files.inspect)
 app.command()(files.convert)
+app.command()(serve.serve)
+app.command()(replay.replay)
 app.command()(registry.register)
 app.command()(registry.promote)
 app.command()(registry.rollback)

@@ -1,0 +1,1 @@
+"""The HTTP service: a fleet of monitors whose states live in a database."""

@@ -1,0 +1,26 @@
+"""What routes share."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+from fastapi import Depends, Request
+
+from cellgauge.serving.service.metrics import Metrics
+from cellgauge.serving.service.models import Models
+from cellgauge.serving.service.store import Store
+
+
+@dataclass(frozen=True)
+class Context:
+    """The long-lived parts of one worker."""
+
+    models: Models
+    store: Store
+    metrics: Metrics
+
+
+async def _context(request: Request) -> Context:  # async, or FastAPI would send it to a thread
+    return request.app.state.context
+
+
+Service = Annotated[Context, Depends(_context)]

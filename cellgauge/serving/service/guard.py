@@ -1,0 +1,107 @@
+"""What stands before every route: the token, the limit on the body, and the request metrics."""
+
+import hmac
+import ipaddress
+import time
+from urllib.parse import urlsplit
+
+from starlette.datastructures import Headers
+from starlette.exceptions import HTTPException
+from starlette.responses import Response
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from cellgauge.serving.service.metrics import Metrics
+from cellgauge.serving.service.problems import refusal
+from cellgauge.serving.service.settings import MAX_BODY_BYTES, Settings
+
+HEALTH_PATHS = ("/v2/health/live", "/v2/health/ready")
+
+_PAGES_WITHOUT_DATA = ("/", "/docs", "/openapi.json")  # a browser cannot send a token when it opens a page
+_TOO_LARGE = f"body: is larger than {MAX_BODY_BYTES // 2**20} MiB. Split it into several requests."
+
+
+def is_loopback(host: str) -> bool:
+    """Whether a name or an address can only mean this machine."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+class Guard:
+    """ASGI middleware. It refuses by default, so that a new route is guarded without anybody remembering to."""
+
+    def __init__(self, app: ASGIApp, settings: Settings, metrics: Metrics) -> None:
+        self._app, self._settings, self._metrics = app, settings, metrics
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        start_s, status = time.perf_counter(), 500
+
+        async def send_and_note(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                message["headers"] = [*message.get("headers", ()), (b"x-content-type-options", b"nosniff")]
+            await send(message)
+
+        if scope["path"].startswith("/v1/cells/"):  # route before decoding, so that an ID may hold a slash
+            scope["path"] = scope["raw_path"].decode("latin-1")
+        try:
+            await (self._refusal(scope) or self._app)(scope, _limited(receive), send_and_note)
+        finally:
+            route = getattr(scope.get("route"), "path", "other")
+            self._metrics.count_request(route, status, time.perf_counter() - start_s)
+
+    def _refusal(self, scope: Scope) -> Response | None:
+        path, headers, token = scope["path"], Headers(scope=scope), self._settings.token
+        if path in HEALTH_PATHS:
+            return None
+        if token is None:
+            if problem := self._foreign(headers):
+                return refusal(path, 403, problem)
+        elif not (path in _PAGES_WITHOUT_DATA or path.startswith("/static/") or _carries(headers, token)):
+            message = "Authorization: the token is missing or wrong. Send it as 'Bearer TOKEN'."
+            return refusal(path, 401, message, {"WWW-Authenticate": "Bearer"})
+        length = headers.get("content-length", "")
+        if length.isdecimal() and int(length) > MAX_BODY_BYTES:
+            return refusal(path, 413, _TOO_LARGE)
+        return None
+
+    def _foreign(self, headers: Headers) -> str | None:
+        """Without a token, any web page open on this machine could otherwise reach the service."""
+        host, origin = headers.get("host", ""), headers.get("origin")
+        if origin is not None and origin.partition("://")[2] != host:
+            return "Origin: is another site. A service without a token answers only its own pages."
+        if self._settings.local_only and not is_loopback(_host_name(host)):
+            return "Host: is not a loopback name. To serve under it, set a token or pass --no-token."
+        return None
+
+
+def _host_name(host: str) -> str:
+    try:
+        return urlsplit(f"//{host}").hostname or ""
+    except ValueError:
+        return ""
+
+
+def _carries(headers: Headers, token: str) -> bool:
+    scheme, _, given = headers.get("authorization", "").partition(" ")
+    return scheme.lower() == "bearer" and hmac.compare_digest(given.strip().encode("latin-1"), token.encode())
+
+
+def _limited(receive: Receive) -> Receive:
+    """A chunked body declares no length, so it is counted as it comes."""
+    size = 0
+
+    async def receive_within_limit() -> Message:
+        nonlocal size
+        message = await receive()
+        size += len(message.get("body", b""))
+        if size > MAX_BODY_BYTES:
+            raise HTTPException(413, _TOO_LARGE)
+        return message
+
+    return receive_within_limit

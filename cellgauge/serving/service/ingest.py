@@ -1,0 +1,163 @@
+"""Moving saved cells on by a batch of samples. It knows neither HTTP nor SQL."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cellgauge.data.screening import BAD_SAMPLE
+from cellgauge.errors import CellgaugeError
+from cellgauge.estimators.resistance import resistance_ratio
+from cellgauge.serving.gauge import Gauge
+from cellgauge.serving.monitor import FLAG_TEXTS, Estimate
+from cellgauge.serving.passes import ROW, Bounds, Records
+from cellgauge.serving.service import history
+from cellgauge.serving.service.batch import Batch
+from cellgauge.serving.service.problems import ConflictError
+from cellgauge.serving.service.receipts import NO_OFFSET, RECEIPTS, acknowledge, fingerprint, new_receipts, sift
+from cellgauge.serving.service.schemas import READINGS
+from cellgauge.serving.state import STATE, decode_state, encode_state
+
+Fields = dict[str, Any]
+
+
+class Saved(NamedTuple):
+    """All that is needed to carry on with a cell."""
+
+    monitor: bytes
+    receipts: bytes
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a batch did. Cells without a new sample appear only in `counts`.
+
+    Attributes
+    ----------
+    counts
+        The fields of `schemas.Counts` for each cell of the batch.
+    saved, latest
+        The new state, and the fields of `schemas.Cell`.
+    points, strides
+        New points of history, and the new stride of each history that must be thinned.
+    flags, residuals_v
+        The flag bits of each new sample, and the voltage residual of each cell that had a good one.
+    """
+
+    counts: dict[str, Fields]
+    saved: dict[str, Saved]
+    latest: dict[str, Fields]
+    points: list[Fields]
+    strides: dict[str, int]
+    flags: NDArray[np.uint8]
+    residuals_v: NDArray[np.float64]
+
+
+def ingest(gauge: Gauge, batch: Batch, saved: Mapping[str, Saved]) -> Outcome:
+    """Run the batch's new samples. A cell that is not in `saved` starts afresh."""
+    states, receipts = _restore(gauge, batch, saved)
+    rows, prints = np.zeros(batch.readings.shape[1], ROW), fingerprint(batch.readings)
+    for name, values in zip(READINGS, batch.readings, strict=True):
+        rows[name] = values
+    old_samples = receipts["samples"].copy()
+    skipped, late = _sift(gauge, batch, states, receipts, rows, prints)
+    sizes = np.diff(batch.bounds)
+    taken = sizes - skipped - late
+    if (taken < sizes).any():
+        new = np.arange(len(rows)) >= np.repeat(batch.bounds[1:] - taken, sizes)
+        rows, prints = rows[new], prints[new]
+    bounds = np.concatenate([[0], np.cumsum(taken)])
+
+    gauge.advance(states, rows, bounds)
+    acknowledge(receipts, rows, prints, bounds)
+
+    rejected = np.diff(np.searchsorted(np.flatnonzero(rows["flags"] & BAD_SAMPLE), bounds))
+    tallies = np.array([taken - rejected, rejected, skipped, late]).T.tolist()
+    ids, moved = batch.cell_ids, np.flatnonzero(taken).tolist()
+    return Outcome(
+        counts={
+            cell_id: dict(zip(("accepted", "rejected", "skipped", "late"), tally, strict=True))
+            for cell_id, tally in zip(ids, tallies, strict=True)
+        },
+        saved={ids[k]: Saved(encode_state(states[k : k + 1]), receipts[k : k + 1].tobytes()) for k in moved},
+        latest=_latest(gauge, batch, moved, states, receipts["samples"], rows[bounds[1:][moved] - 1]),
+        points=_points(batch, rows, bounds, receipts["samples"]),
+        strides={ids[k]: stride for k, stride in history.outgrown(old_samples, receipts["samples"])},
+        flags=rows["flags"],
+        residuals_v=_residuals_v(states)[taken > rejected],
+    )
+
+
+def _restore(gauge: Gauge, batch: Batch, saved: Mapping[str, Saved]) -> tuple[Records, Records]:
+    states, receipts = bytearray(), bytearray()  # NumPy copies nested records field by field, which is far slower
+    for cell_id, options in zip(batch.cell_ids, batch.options, strict=True):
+        if cell_id in saved:
+            states += _adopted(gauge, cell_id, saved[cell_id]).tobytes()
+            receipts += saved[cell_id].receipts
+        else:
+            states += gauge.new_state(options.initial_soc, initial_soh=options.initial_soh).tobytes()
+            receipts += new_receipts().tobytes()
+    return np.frombuffer(states, STATE), np.frombuffer(receipts, RECEIPTS)
+
+
+def _adopted(gauge: Gauge, cell_id: str, saved: Saved) -> Records:
+    try:
+        state = decode_state(saved.monitor)
+        gauge.adopt(state)
+        if len(saved.receipts) != RECEIPTS.itemsize:
+            raise CellgaugeError("The state is damaged.")
+    except CellgaugeError as error:
+        if not cell_id:
+            raise ConflictError(f"state: {error}") from error
+        raise ConflictError(f"Cell {cell_id!r} cannot carry on. {error} DELETE the cell to start afresh.") from error
+    return state
+
+
+def _sift(
+    gauge: Gauge, batch: Batch, states: Records, receipts: Records, rows: Records, prints: NDArray[np.uint64]
+) -> tuple[Bounds, Bounds]:
+    offsets = np.array([NO_OFFSET if options.offset is None else options.offset for options in batch.options])
+    resets = np.array([options.clock_reset for options in batch.options])
+    clocks, limits = states["clock"].copy(), gauge.constants["sample_limits"]
+    return sift(receipts, clocks, limits, rows, prints, batch.bounds, offsets, resets)
+
+
+def _residuals_v(states: Records) -> NDArray[np.float64]:
+    return states["spkf"]["residual_v"]
+
+
+def _latest(
+    gauge: Gauge, batch: Batch, moved: list[int], states: Records, samples: Bounds, last_rows: Records
+) -> dict[str, Fields]:
+    shared = {"model": f"{gauge.bundle_id:016x}", "updated_unix_s": time.time()}
+    resistances, latest = states["resistance"], {}
+    for cell, fields in zip(moved, _fields(last_rows, Estimate._fields), strict=True):
+        cell_id, ratio = batch.cell_ids[cell], _finite(resistance_ratio(resistances[cell]))
+        latest[cell_id] = {"cell_id": cell_id, **fields, "resistance_ratio": ratio, "samples": int(samples[cell])}
+        latest[cell_id] |= shared
+    return latest
+
+
+def _points(batch: Batch, rows: Records, bounds: Bounds, samples: Bounds) -> list[Fields]:
+    kept, owners, numbers = history.choose(bounds, samples)
+    return [
+        {"cell_id": batch.cell_ids[owner], "samples": number, **fields}
+        for owner, number, fields in zip(
+            owners.tolist(), numbers.tolist(), _fields(rows[kept], history.FIELDS), strict=True
+        )
+    ]
+
+
+def _fields(rows: Records, names: tuple[str, ...]) -> list[Fields]:
+    columns = {name: rows[name].tolist() for name in names}
+    columns["time_s"] = map(_finite, columns["time_s"])
+    columns["flags"] = map(FLAG_TEXTS.__getitem__, columns["flags"])
+    return [dict(zip(names, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+
+
+def _finite(value: float) -> float | None:
+    return value if math.isfinite(value) else None

@@ -1,0 +1,148 @@
+"""The model in service, and changing it while requests run."""
+
+import math
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cellgauge.bundle.bundle import Bundle, load
+from cellgauge.bundle.registry import ModelVersion, is_model_uri, resolve
+from cellgauge.errors import CellgaugeError
+from cellgauge.serving.gauge import Gauge
+from cellgauge.serving.service.batch import Batch
+from cellgauge.serving.service.ingest import ingest
+from cellgauge.serving.service.metrics import Metrics
+from cellgauge.serving.service.problems import LOG, ConflictError, UnavailableError
+from cellgauge.serving.service.schemas import BatchOptions, ModelInfo
+from cellgauge.serving.service.store import Store
+from cellgauge.serving.state import decode_state
+
+FOLLOW_S = 1.0
+"""How often a worker looks whether another has changed its model."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """A bundle, ready to run, and its place in the registry if it came from there."""
+
+    bundle: Bundle
+    gauge: Gauge
+    version: ModelVersion | None
+
+    @classmethod
+    def of(cls, bundle: Bundle, version: ModelVersion | None) -> "Model":
+        """Open the bundle's graphs and run a sample, so that no request waits for the compiler."""
+        gauge = Gauge.of(bundle)
+        ingest(gauge, Batch([""], [BatchOptions.model_validate({})], np.zeros((4, 1)), np.array([0, 1])), {})
+        return cls(bundle, gauge, version)
+
+    @property
+    def id(self) -> str:
+        """The name by which replies know the model."""
+        return self.bundle.id
+
+
+def check_fit(bundle: Bundle, store: Store) -> None:
+    """Raise unless the bundle can carry on with the stored cells. They are all of one type, so one stands for all."""
+    if saved := store.some_state():
+        try:
+            Gauge.of(bundle).adopt(decode_state(saved))
+        except CellgaugeError as error:
+            raise ConflictError(
+                f"Bundle {bundle.id} cannot carry on with the stored cells. {error} Another --store starts afresh."
+            ) from error
+
+
+class Models:
+    """Holds the current model. A request reads `current` once, so it runs wholly on the old one or on the new."""
+
+    def __init__(self, source: str, store: Store, metrics: Metrics) -> None:
+        self._source, self._store, self._metrics = source, store, metrics
+        self._changing = threading.Lock()
+        self._refused: str | None = None
+        version = self._resolve()
+        self.current = Model.of(load(version.uri if version else source), version)
+
+    def info(self) -> ModelInfo:
+        """Describe the current model."""
+        model = self.current
+        manifest = model.bundle.manifest
+        return ModelInfo(
+            model=model.id,
+            source=self._source,
+            version=model.version.number if model.version else None,
+            rated_capacity_ah=manifest.rated_capacity_ah,
+            class_edges=list(manifest.class_edges),
+            learned_soh=manifest.windows is not None,
+            refused=self._refused,
+        )
+
+    def reload(self) -> bool:
+        """Read the source again, and return whether the model changed. If it is refused, the old one stays."""
+        with self._changing:
+            try:
+                changed = self._change()
+            except UnavailableError:
+                raise
+            except Exception as error:  # whatever a registry or a graph raises, the old model must stay in service
+                raise self._refuse(error) from error
+            self._refused = None
+            return changed
+
+    def announce(self) -> None:
+        """Make every other worker on the store read its source again."""
+        self._store.announce_model(self.current.id)
+
+    @contextmanager
+    def watching(self, poll_s: float) -> Iterator[None]:
+        """Within the block, follow the other workers, and a registry alias."""
+        stop, polled = threading.Event(), poll_s > 0 and is_model_uri(self._source)
+        thread = threading.Thread(target=self._watch, args=(stop, poll_s if polled else math.inf), daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            thread.join(FOLLOW_S)
+
+    def _resolve(self) -> ModelVersion | None:
+        return resolve(self._source) if is_model_uri(self._source) else None
+
+    def _change(self) -> bool:
+        old, version = self.current, self._resolve()
+        if version and version == old.version:
+            return False
+        bundle = load(version.uri if version else self._source)
+        if bundle.id == old.id:
+            self.current = replace(old, version=version)
+            return False
+        check_fit(bundle, self._store)
+        self.current = Model.of(bundle, version)
+        self._metrics.count_model_change("adopted")
+        LOG.info("Now serving model %s", bundle.id)
+        return True
+
+    def _watch(self, stop: threading.Event, poll_s: float) -> None:
+        heard, polled_s = None, time.monotonic()
+        while not stop.wait(min(FOLLOW_S, poll_s)):
+            with suppress(UnavailableError, ConflictError):  # the next round tries again, and refusals are logged
+                announced = self._store.announced_model()
+                news, heard = announced not in (heard, self.current.id), announced
+                if news:
+                    self.reload()
+                elif time.monotonic() - polled_s >= poll_s:
+                    polled_s = time.monotonic()
+                    if self.reload():
+                        self.announce()
+
+    def _refuse(self, error: Exception) -> ConflictError:
+        reason = f"Model {self.current.id} stays in service. {error}"
+        if reason != self._refused:
+            LOG.warning("%s", reason)
+        self._refused = reason
+        self._metrics.count_model_change("refused")
+        return ConflictError(reason)

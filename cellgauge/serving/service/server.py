@@ -1,0 +1,91 @@
+"""Running the service under uvicorn. Every mistake in its setup is found before a worker starts."""
+
+import gc
+import json
+import os
+import signal
+import socket
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import asdict
+
+import uvicorn
+from fastapi import FastAPI
+
+from cellgauge.bundle.bundle import Bundle, load
+from cellgauge.errors import CellgaugeError, notice
+from cellgauge.serving.service.app import create_app
+from cellgauge.serving.service.database import Database, SchemaError
+from cellgauge.serving.service.guard import is_loopback
+from cellgauge.serving.service.metrics import SHARED_FOLDER_VARIABLE
+from cellgauge.serving.service.models import check_fit
+from cellgauge.serving.service.problems import UnavailableError
+from cellgauge.serving.service.settings import Settings
+from cellgauge.serving.service.store import Store
+
+SHUTDOWN_S = 25
+"""How long requests in flight may take after SIGTERM."""
+
+_SETTINGS_VARIABLE = "CELLGAUGE_WORKER_SETTINGS"  # uvicorn starts workers by name, without arguments
+
+
+def run(settings: Settings, host: str, port: int, workers: int, report: Callable[[str], None]) -> None:
+    """Serve until SIGINT or SIGTERM."""
+    if settings.token is None and settings.local_only and not is_loopback(host):
+        raise CellgaugeError(
+            f"--host {host} lets other machines in. Set a bearer token with CELLGAUGE_TOKEN or --token-file, "
+            "or pass --no-token to go without."
+        )
+    bundle, port = load(settings.bundle), _free_port(host, port)
+    store_name = _check_store(settings.store, bundle)
+    report(f"Serving model {bundle.id} at http://{f'[{host}]' if ':' in host else host}:{port} with {store_name}")
+    os.environ[_SETTINGS_VARIABLE] = json.dumps(asdict(settings))
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # uvicorn raises it again once it has shut down
+    with ExitStack() as stack:
+        if workers > 1:
+            os.environ[SHARED_FOLDER_VARIABLE] = stack.enter_context(tempfile.TemporaryDirectory(prefix="cellgauge-"))
+        uvicorn.run(
+            f"{__name__}:worker_app",
+            factory=True,
+            host=host,
+            port=port,
+            workers=workers,
+            ws="none",
+            access_log=False,
+            timeout_graceful_shutdown=SHUTDOWN_S,
+            timeout_worker_healthcheck=60,  # a worker's first start compiles the kernels
+        )
+
+
+def worker_app() -> FastAPI:
+    """The application of a worker that `run` started."""
+    app = create_app(Settings(**json.loads(os.environ[_SETTINGS_VARIABLE])))
+    gc.collect()
+    gc.freeze()  # or each full collection would walk numba's objects, and stall requests for a tenth of a second
+    return app
+
+
+def _free_port(host: str, port: int) -> int:
+    try:
+        with socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET) as probe:
+            return probe.getsockname()[1]
+    except (OSError, TypeError) as error:
+        reason = str(getattr(error, "strerror", None) or error).partition(" (")[0]
+        raise CellgaugeError(f"Cannot listen on {host}:{port}: {reason}. Choose another --host or --port.") from error
+
+
+def _check_store(address: str, bundle: Bundle) -> str:
+    with closing(Database(address)) as database:
+        try:
+            check_fit(bundle, Store(database))
+        except SchemaError:
+            raise
+        except UnavailableError as error:
+            if database.is_sqlite:
+                raise CellgaugeError(
+                    f"{error}. Give --store a SQLite file in a folder that you can write to."
+                ) from error
+            notice(f"{error}. Requests get 503 until it answers.")
+        return database.name

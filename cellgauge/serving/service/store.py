@@ -1,0 +1,87 @@
+"""The cells' states in the database: each request locks its cells, moves them on and commits, or changes nothing."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+
+from sqlalchemy import Connection, bindparam, select
+
+from cellgauge.serving.service.database import Database, RaceError
+from cellgauge.serving.service.ingest import Fields, Outcome, Saved
+from cellgauge.serving.service.queries import CELL_COLUMNS
+from cellgauge.serving.service.tables import CELLS, FACTS, HISTORY, STATES
+
+Advance = Callable[[Mapping[str, Saved]], Outcome]
+
+_ATTEMPTS = 8
+
+_IDS = bindparam("ids", expanding=True)
+# Everybody locks in the same order, so two bulk requests wait for each other and do not deadlock.
+_LOCK_STATES = select(STATES).where(STATES.c.cell_id.in_(_IDS)).order_by(STATES.c.cell_id).with_for_update()
+_READ_CELLS = select(*CELL_COLUMNS).where(CELLS.c.cell_id.in_(_IDS))
+_ADD_STATE, _ADD_POINT = STATES.insert(), HISTORY.insert()
+_REPLACE_STATE = STATES.update().where(STATES.c.cell_id == bindparam("id"))
+_THIN = HISTORY.delete().where(HISTORY.c.cell_id == bindparam("id"), (HISTORY.c.samples - 1) % bindparam("stride") != 0)
+
+
+class Store:
+    """Writes to a database. `queries` has the reads."""
+
+    def __init__(self, database: Database) -> None:
+        self.database = database
+        self._put_cell, self._put_fact = database.upsert(CELLS), database.upsert(FACTS)
+
+    def update(self, cell_ids: Sequence[str], advance: Advance) -> tuple[Outcome, dict[str, Fields]]:
+        """Commit what `advance` makes of the cells' saved states. Return that, and every cell's latest estimate.
+
+        A new cell has no row to lock. If two writers both create it, the loser starts again and finds it there.
+        """
+        for _ in range(_ATTEMPTS - 1):
+            with suppress(RaceError):
+                return self._update(cell_ids, advance)
+        return self._update(cell_ids, advance)
+
+    def delete(self, cell_id: str) -> bool:
+        """Forget a cell. Return whether it was there."""
+        with self.database.writing() as connection:
+            if not connection.execute(STATES.delete().where(STATES.c.cell_id == cell_id)).rowcount:
+                return False
+            for table in (CELLS, HISTORY):
+                connection.execute(table.delete().where(table.c.cell_id == cell_id))
+        return True
+
+    def some_state(self) -> bytes | None:
+        """The monitor state of any one cell."""
+        with self.database.reading() as connection:
+            return connection.scalar(select(STATES.c.monitor).limit(1))
+
+    def announced_model(self) -> str | None:
+        """The ID of the model to which a worker last changed."""
+        with self.database.reading() as connection:
+            return connection.scalar(select(FACTS.c.value).where(FACTS.c.name == "model"))
+
+    def announce_model(self, model_id: str) -> None:
+        """Tell the other workers of a change of model."""
+        with self.database.writing() as connection:
+            connection.execute(self._put_fact, {"name": "model", "value": model_id})
+
+    def _update(self, cell_ids: Sequence[str], advance: Advance) -> tuple[Outcome, dict[str, Fields]]:
+        with self.database.writing() as connection:
+            locked = connection.execute(_LOCK_STATES, {"ids": cell_ids})
+            saved = {cell_id: Saved(monitor, receipts) for cell_id, monitor, receipts in locked}
+            outcome = advance(saved)
+            self._write(connection, outcome, saved)
+            unmoved = [cell_id for cell_id in cell_ids if cell_id not in outcome.latest]
+            rows = connection.execute(_READ_CELLS, {"ids": unmoved}) if unmoved else ()
+            return outcome, outcome.latest | {row.cell_id: row._asdict() for row in rows}
+
+    def _write(self, connection: Connection, outcome: Outcome, existing: Mapping[str, Saved]) -> None:
+        states = sorted(outcome.saved.items())
+        for statement, rows in (
+            (_ADD_STATE, [{"cell_id": key, **state._asdict()} for key, state in states if key not in existing]),
+            (_REPLACE_STATE, [{"id": key, **state._asdict()} for key, state in states if key in existing]),
+            (self._put_cell, [cell | {"folded_id": key.casefold()} for key, cell in outcome.latest.items()]),
+            (_THIN, [{"id": key, "stride": stride} for key, stride in outcome.strides.items() if key in existing]),
+            (_ADD_POINT, outcome.points),
+        ):
+            if rows:
+                connection.execute(statement, rows)
