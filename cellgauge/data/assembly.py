@@ -66,8 +66,8 @@ class Assembler:
     def _before(self, key: str, values: Floats) -> Floats:
         """For each row the last earlier value that is not missing, which may lie in an earlier batch."""
         filled = np.append(self._last.get(key, np.nan), values)
-        if np.isnan(values).any():
-            filled = filled[np.maximum.accumulate(np.where(np.isnan(filled), 0, np.arange(len(filled))))]
+        if not np.isfinite(values).all():
+            filled = filled[np.maximum.accumulate(np.where(np.isfinite(filled), np.arange(len(filled)), 0))]
         self._last[key] = filled[-1]
         return filled[:-1]
 

@@ -1,5 +1,6 @@
 """Which of a table's columns plays which role in a log."""
 
+import re
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
@@ -81,7 +82,9 @@ def _find(header: tuple[str, ...], names: str, role: str) -> list[Match]:
     return [
         match
         for match in matches
-        if header[match.column] != other and not (match.unknown_unit and len(name_key(header[match.column])) < 5)
+        if header[match.column] != other
+        and (ROLE_UNITS[role] or not re.search(r"[(\[/]", header[match.column]))
+        and not (match.unknown_unit and len(name_key(header[match.column])) < 5)
     ]
 
 

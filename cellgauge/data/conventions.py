@@ -79,20 +79,22 @@ class Conventions:
     def signed_current(self, readings: dict[str, Floats]) -> Floats:
         """The current, positive on charge. A long file may reach its first discharge late, so this keeps watch."""
         current = readings["current"] if self.sign > 0 else 0.0 - readings["current"]
+        if self._may_be_unsigned and evidence.has_both_signs(current):
+            self._may_be_unsigned = False
         state = readings.get("state")
         if state is not None and not self.sign_by_state and min(evidence.state_agreement(current, state)) < -0.9:
             self._follow_state()
         if state is not None and self.sign_by_state:
             return np.where(state == 0, current, state * np.abs(current)) + 0.0
-        if self._may_be_unsigned and "voltage" in readings:
-            self._check_unsigned(current, readings["voltage"])
+        if self._may_be_unsigned and "voltage" in readings and evidence.is_unsigned(current, readings["voltage"]):
+            self._report_unsigned()
         return current
 
     def _follow_state(self) -> None:
         label = self.sources["state"].label
-        if self.known.fixed or self.options.sign == "charge-positive":
+        if self.known.fixed or self.options.sign == "charge-positive" or not self._may_be_unsigned:
             self._warn(f"the current's sign contradicts column {label!r}. It was kept: check it.")
-            del self.sources["state"]
+            self.sources.pop("state")
             return
         self.sign_by_state = True
         if self.known is GENERIC:
@@ -100,17 +102,15 @@ class Conventions:
         else:
             self.assumed.append(f"The current is unsigned, and takes its sign from {label!r}.")
 
-    def _check_unsigned(self, current: Floats, voltage: Floats) -> None:
-        peak = max(np.fmax.reduce(current), -np.fmin.reduce(current))
-        if min(np.fmax.reduce(current), -np.fmin.reduce(current)) > 0.05 * peak:
-            self._may_be_unsigned = False
-        elif evidence.is_unsigned(current, voltage):
-            problem = "the voltage both rises and falls under a current of one sign, so the current looks unsigned."
-            remedy = "Make it negative on discharge, or name the column of the step's type: --column state=NAME."
-            if not (self.known.fixed or self.options.sign):
-                raise CellgaugeError(f"{self.source}: {problem} {remedy} If it is right, give --sign.")
-            self._warn(f"{problem} {remedy}")
-            self._may_be_unsigned = False
+    def _report_unsigned(self) -> None:
+        message = (
+            "the voltage both rises and falls under a current of one sign, so the current looks unsigned. Make it "
+            "negative on discharge, or name the column of the step's type with --column state=NAME."
+        )
+        if not (self.known.fixed or self.options.sign):
+            raise CellgaugeError(f"{self.source}: {message} If it is right, give --sign.")
+        self._warn(message)
+        self._may_be_unsigned = False
 
     def _settle_clock(self, head: dict[str, Floats]) -> None:
         """Find out whether numbers under a time's name are dates, and the reverse."""
@@ -121,7 +121,7 @@ class Conventions:
             if unit or (stated and self.known.fixed):
                 self.units["date"] = (stated if self.known.fixed else None) or unit or SECOND
             elif "time" in sources or "step_time" in sources:
-                del sources["date"]
+                self.assumed.append(f"{sources.pop('date').label!r} holds no dates that are known, and was left out.")
             else:
                 self._rename("date", "time")
         elif "time" in sources and "date" not in sources and not self.known.fixed:
@@ -237,7 +237,7 @@ class Conventions:
         along, against = evidence.drift(current, voltage)
         open_to_doubt = self.known is GENERIC and not self.options.sign
         by_steps = response < -0.8 and (steps >= 3 or against > max(along, 0.002 if open_to_doubt else 0.02))
-        by_drift = response <= 0 and against > max(5 * along, 0.02 if open_to_doubt else 0.1)
+        by_drift = response <= 0 and against > max(5 * along, 0.04 if open_to_doubt else 0.1)
         if by_steps or by_drift:
             self._reverse("the voltage falls when the current is positive")
         elif open_to_doubt and response < 0.5 and along < max(5 * against, 0.005):

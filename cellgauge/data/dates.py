@@ -16,14 +16,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
+from numpy.typing import NDArray
 
 from cellgauge.data.log import Floats
 from cellgauge.data.numbers import is_missing
 from cellgauge.data.table import to_floats
 from cellgauge.errors import CellgaugeError
 
-_CLOCK = r"^(?P<hour>[^:]*):(?P<minute>[0-5]?\d)(?::(?P<second>\d\d?(?:[.,]\d*)?))?(?P<suffix>[^\d:.,].*)?$"
-_HOURS = re.compile(r"(?:(\d{1,5})\s*(?:d|days?,?|[-. ])\s*)?(\d{1,7})", re.IGNORECASE)
+_DURATION = re.compile(
+    r"(?:(\d{1,5})\s*(?:d|days?,?|[-. ])\s*)?(\d{1,7}):([0-5]?\d):(\d\d?(?:[.,]\d*)?)(?:\s*([ap])m)?", re.IGNORECASE
+)
 _YEAR_LAST = r"^\s*(?:[^\W\d]+,? )?(?P<a>\d\d?)(?P<mark>[./-]) ?(?P<b>\d\d?)[./-] ?(?P<year>\d{4}|\d\d)\b"
 _ZONE_HOURS = {
     **{"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2},
@@ -45,20 +47,18 @@ Place = Callable[[int], str]
 
 def is_duration(text: str) -> bool:
     """Whether a text is hours, minutes and seconds without a date, such as ``3d 18:47:23.4`` or ``1:05:00 PM``."""
-    hours, _, rest = text.partition(":")
-    return ":" in rest and bool(_HOURS.fullmatch(hours.strip()))
+    return bool(_DURATION.fullmatch(text))
 
 
 def parse_durations(texts: pa.Array, place: Place) -> Floats:
     """Seconds from ``h:mm:ss``, with or without days before it."""
 
     def seconds(key: str) -> tuple[float]:
-        hours, _, half_day = key.partition(":00:00")
-        match = _HOURS.fullmatch(hours)
-        if not (match and ":" in key and half_day.strip().lower() in ("", "am", "pm")):
+        if not (match := _DURATION.fullmatch(key)):
             raise ValueError(key)
-        hour = int(match[2]) % 12 + 12 * ("p" in half_day.lower()) if half_day else int(match[2])
-        return (86400.0 * int(match[1] or 0) + 3600.0 * hour,)
+        days, hours, minutes, second, half_day = match.groups()
+        hour = int(hours) % 12 + 12 * (half_day in "pP") if half_day else int(hours)
+        return (86400 * int(days or 0) + 3600 * hour + 60 * int(minutes) + float(second.replace(",", ".")),)
 
     hours_s, within_s = _parse(texts, seconds, 1, place, "a duration. Write it as h:mm:ss, or as seconds")
     return np.round(hours_s[:, 0] + within_s, 9)
@@ -87,20 +87,48 @@ def names_zone(text: str) -> bool:
 def _parse(
     texts: pa.Array, parse_hour: Callable[[str], tuple[float, ...]], width: int, place: Place, wanted: str
 ) -> tuple[Floats, Floats]:
-    texts = pc.utf8_trim_whitespace(texts.fill_null(""))
-    hour, minute, second, suffix = pc.extract_regex(texts, _CLOCK).flatten()
-    keys = pc.coalesce(pc.binary_join_element_wise(hour, suffix, ":00:00"), texts).dictionary_encode()
+    on_the_hour, within_s = _take_minutes(texts)
+    keys = on_the_hour.dictionary_encode()
     rows = to_floats(keys.indices).astype(np.intp)
     hours_s = np.full((len(keys.dictionary), width), np.nan)
     for number, key in enumerate(keys.dictionary.to_pylist()):
         try:
             if not is_missing(key):
-                hours_s[number] = parse_hour(key)
+                hours_s[number] = parse_hour(key.strip())
         except (ValueError, ArithmeticError, OSError) as error:
             row = int(np.argmax(rows == number))
-            raise CellgaugeError(f"{place(row)}: {texts[row].as_py()[:40]!r} is not {wanted}.") from error
-    second = pc.utf8_lpad(pc.replace_substring(second, ",", "."), 1, "0")
-    return hours_s[rows], np.nan_to_num(60 * to_floats(minute) + to_floats(second))
+            raise CellgaugeError(f"{place(row)}: {texts[row].as_py().strip()[:40]!r} is not {wanted}.") from error
+    return hours_s[rows], within_s
+
+
+def _take_minutes(texts: pa.Array) -> tuple[pa.Array, Floats]:
+    """Set the ``:mm:ss.fff`` in each text to zeros, and return the seconds that they stood for.
+
+    A text of another shape stays as it is. This works on the bytes, which is five times as fast as a pattern.
+    """
+    texts = texts.fill_null("") if texts.null_count else texts
+    bounds = np.frombuffer(texts.buffers()[1], np.int32, len(texts) + 1, 4 * texts.offset)
+    data = np.concatenate([np.frombuffer(texts.buffers()[2] or b"", np.uint8, bounds[-1]), np.zeros(24, np.uint8)])
+    colons = np.append(np.flatnonzero(data == ord(":")), bounds[-1])
+    colon = colons[np.searchsorted(colons, bounds[:-1])]
+    room = bounds[1:] - colon
+
+    def digit(place: int) -> NDArray[np.uint8]:
+        return data[place:][colon] - np.uint8(ord("0"))  # anything else wraps round to more than 9
+
+    timed = (
+        (room > 5) & (data[3:][colon] == ord(":")) & (digit(1) < 6) & (digit(2) < 10) & (digit(4) < 6) & (digit(5) < 10)
+    )
+    within_ns = np.zeros(len(texts))
+    for place, worth_ns in (1, 6e11), (2, 6e10), (4, 1e10), (5, 1e9), *((6 + n, 10.0 ** (9 - n)) for n in range(1, 10)):
+        if place == 7:
+            timed &= np.isin(data[6:][colon], list(b".,"))
+        timed &= (room > place) & (digit(place) < 10)
+        if not timed.any():
+            break
+        within_ns += worth_ns * (digit(place) * timed)
+        data[place:][colon[timed]] = ord("0")
+    return pa.StringArray.from_buffers(len(texts), pa.py_buffer(bounds), pa.py_buffer(data)), within_ns / 1e9
 
 
 @lru_cache(maxsize=1024)

@@ -14,10 +14,15 @@ from cellgauge.data.log import Floats
 from cellgauge.data.names import CLOCK_FACE, SECOND, name_key
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.table import Batch, Table, to_floats
+from cellgauge.data.text import tidy_names
 from cellgauge.errors import CellgaugeError, notice
 
-_DISCHARGING = re.compile(r"^d$|^dch$|dis?ch|dchg|dsg|^(cc|cv|cp|cr|cccv|rate)dc?$|entlad|^ela$|放电")
-_CHARGING = re.compile(r"^c$|^cha$|charg|chg|chrg|^(cc|cv|cp|cccv|rate)c$|^lad|充电")
+_DISCHARGING = re.compile(
+    r"^d$|^dch$|dis?ch|dchg|dsg|^(cc|cv|cp|cr|cccv|rate)dc?$|^d(cc|cv|cp|rate)$|entlad|^ela$|放电"
+)
+_AMOUNT = re.compile(r"[\d.,]+ ?[A-Za-z]{1,4}")
+"""A number with its unit is no date, and is refused as a number."""
+_CHARGING = re.compile(r"^c$|^cha$|charg|chg|chrg|^(cc|cv|cp|cccv|rate)c$|^c(cc|cv|rate)$|^lad|充电")
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,9 @@ class Decoder:
             sources.pop("step_time", None)
         self._drop_row_ids()
         clocks = {role: table.text_example(sources[role].column) for role in CLOCK_ROLES if role in sources}
-        self.examples = {role: example for role, example in clocks.items() if example}
+        self.examples = {
+            role: example for role, example in clocks.items() if example and not _AMOUNT.fullmatch(example)
+        }
         if self.examples:
             self._sort_clocks()
         if "date" in self.examples:
@@ -84,11 +91,8 @@ class Decoder:
         """A column named just ID, unlike one named cell ID, may number the rows."""
         source = self.sources.get("cell")
         if source and name_key(source.label) == "id" and "cell" not in self.options.columns:
-            start = [
-                batch.texts[source.column]
-                for _, batch in zip([0], self.table.batches([], [source.column]), strict=False)
-            ]
-            if not start or 2 * len(start[0].unique()) > len(start[0]):
+            ids = self._first_texts("cell")
+            if 2 * len(set(ids)) > len(ids):
                 del self.sources["cell"]
 
     def _sort_clocks(self) -> None:
@@ -119,9 +123,11 @@ class Decoder:
 
     def _only_days(self) -> bool:
         """Spreadsheets leave the time out at midnight, so one bare date proves nothing."""
-        column = self.sources["date"].column
-        texts = next(self.table.batches([], [column])).texts[column][:100].to_pylist()
-        return not any(":" in (text or "") for text in texts)
+        return not any(":" in (text or "") for text in self._first_texts("date")[:100])
+
+    def _first_texts(self, role: str) -> list[str | None]:
+        column = self.sources[role].column
+        return next((batch.texts[column][:20_000].to_pylist() for batch in self.table.batches([], [column])), [])
 
     def _settle_date_order(self, known: Format) -> None:
         from cellgauge.data.dates import possible_orders
@@ -172,7 +178,7 @@ class Decoder:
     def _cells(self, batch: Batch) -> tuple[list[str], Any]:
         source = self.sources["cell"]
         names, rows = _distinct(batch.texts[source.column])
-        cells, merged = np.unique(np.array(names, object), return_inverse=True)
+        cells, merged = np.unique(np.array(tidy_names(names, self.table.source), object), return_inverse=True)
         if cells[0] == "" and len(cells) > 1:
             raise CellgaugeError(
                 f"{batch.place(int(np.argmin(merged[rows])))} names no cell in column {source.label!r}. Fill it in, "

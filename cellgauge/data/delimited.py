@@ -17,6 +17,8 @@ from cellgauge.data.text import FIRST_BLOCK_BYTES
 from cellgauge.errors import CellgaugeError, notice
 
 _NULLS = sorted({spelling for word in MISSING for spelling in (word, word.upper())} | {"NaN", "None"})
+_WORD = re.compile(rb"[A-Za-z\x80-\xff]")
+_TOTAL = re.compile(r'^"?(total|sum|summe|average|mean)\b[":]*\s*($|[,;|\t])', re.IGNORECASE | re.MULTILINE)
 ALIKE_ROWS = 8
 """A last row is suspect if it ends with fewer decimals than at least this many rows before it."""
 
@@ -53,25 +55,27 @@ class DelimitedTable:
         if b"\0" in block or block.endswith(b"\x1a"):
             block = block.replace(b"\0", b"").removesuffix(b"\x1a")
         if self._layout.wrapped:
-            block = (b"\n" + block).replace(b'\n"', b"\n").replace(b'"\r', b"\r").replace(b'"\n', b"\n")
-            block = block[1:].removesuffix(b'"').replace(b'""', b'"')
+            block = _unwrapped(block)
         if self._layout.delimiter == " ":
-            block = b"\n".join(b"\t".join(line.split()) for line in block.split(b"\n"))
+            block = _tabbed(block)
         return self._flatten(block, outline) if self._layout.depth else block
 
     def _flatten(self, block: bytes, outline: list[bytes]) -> bytes:
         """Blank the rows of cycles and steps, and put the cycle's number and the step's type before each record."""
         delimiter, depth = self._delimiter.encode(), self._layout.depth
         indent = b"\n" + delimiter * depth
-        parts = re.split(b"\n(?!%s)([^\n]+)" % re.escape(indent[1:]), b"\n" + block)
+        block, mark = b"\n" + block, re.escape(delimiter)
+        if indent not in block:  # the empty fields are quoted or padded
+            block = re.sub(b'\n(?:[ "]*%s){%d}' % (mark, depth), indent, block)
+        parts = re.split(b"\n(?!%s[^%s\r\n])([^\n]+)" % (mark * depth, mark), block)
         for number, part in enumerate(parts):
             if number % 2:
-                fields = part.strip(b"\r").split(delimiter)
-                outline[0] = fields[0] or outline[0]
-                outline[1] = next((field for field in fields if re.match(rb'"?[A-Za-z\x80-\xff]', field)), outline[1])
+                fields = [field.strip(b' \r"') for field in part.split(delimiter)]
+                outline[0] = fields[0] if fields[0][:1].isdigit() else outline[0]
+                outline[1] = next(filter(_WORD.match, fields), outline[1])
                 parts[number] = b"\n"
             else:
-                filled = b"".join(field + delimiter for field in [*outline, *[b""] * depth][:depth])
+                filled = delimiter.join([*outline, *[b""] * depth][:depth]) + delimiter
                 parts[number] = part.replace(indent, b"\n" + filled)
         return b"".join(parts)[1:]
 
@@ -88,13 +92,14 @@ class DelimitedTable:
         if len(last) < min(self._layout.width, self._named) or (shorter and (padded or broken)):
             self._tell("cut", f"{self.source}, line {line}: the last line is cut off, and was left out.")
             return block[: block.rfind(b"\n") + 1]
-        if shorter:
+        if shorter and _decimals(last[-1]) <= len(".0"):  # with more decimals left, a cut would hardly matter
             self._tell("cut", f"{self.source}, line {line}: the last value, {last[-1]}, may be cut off. It was kept.")
         return block
 
     def _read_fast(self, block: bytes, line: int, numbers: Sequence[int], texts: Sequence[int]) -> Batch | None:
         width = self._layout.width
-        if width > len(self.header) + 1 or max([*numbers, *texts]) >= width:
+        ends_in_total = _TOTAL.search(block[-1000:].decode(errors="ignore"))
+        if width > len(self.header) + 1 or max([*numbers, *texts]) >= width or ends_in_total:
             return None
         if self._decimal is None:
             self._find_decimal([split_line(text, self._delimiter) for text in _first_lines(block)], numbers, sure=True)
@@ -170,18 +175,12 @@ class DelimitedTable:
         if not any(row):
             return False
         place, values = f"{self.source}, line {line}", [row[column] for column in wanted if column < len(row)]
-        comment = row[0].startswith(("#", "~")) and not is_missing(row[0]) and len(row) < self._named
-        remark = sum(map(bool, row)) == 1 and re.match(r"[^\d]{4}", row[0]) and self._named > 2
-        if (
-            comment
-            or remark
-            or not any(is_missing(value) or value[:1].isdigit() or is_number(value) for value in values if value)
-        ):
-            if row[: self._named] != list(self.header[: self._named]) and self._is_header(tuple(row)):
+        repeats_header = row[: self._named] == list(self.header[: self._named])
+        if repeats_header or self._is_remark(row) or not _holds_readings(row):
+            if not repeats_header and self._is_header(tuple(row)):
                 raise CellgaugeError(f"{place} starts a table with other columns. Give each table its own file.")
-            if comment or remark or any(values) or not values:
-                self._tell("text", f"{place} holds no measurement. It and any lines like it were left out.")
-                return False
+            self._tell("text", f"{place} holds no measurement. It and any lines like it were left out.")
+            return False
         if any(row[len(self.header) :]):
             raise CellgaugeError(
                 f"{place} has {len(row)} fields, but the header has {len(self.header)}. Correct it. If commas also "
@@ -190,6 +189,12 @@ class DelimitedTable:
         if len(values) < len(wanted):
             self._tell("short", f"{place} has too few fields. What it and any lines like it lack counts as missing.")
         return True
+
+    def _is_remark(self, row: list[str]) -> bool:
+        """A comment, a line of prose, or a spreadsheet's row of totals."""
+        comment = row[0].startswith(("#", "~")) and not is_missing(row[0]) and len(row) < self._named
+        prose = sum(map(bool, row)) == 1 and re.match(r"\D{4}", row[0]) and self._named > 2
+        return bool(comment or prose or _TOTAL.match(row[0]))
 
     def _find_decimal(self, rows: Sequence[Sequence[str] | dict[int, str]], numbers: Sequence[int], sure: bool) -> None:
         """Settle the decimal mark. With `sure`, from a few rows, it stays open unless they leave no doubt."""
@@ -202,6 +207,25 @@ class DelimitedTable:
         if kind not in self._told:
             self._told.add(kind)
             notice(message)
+
+
+def _holds_readings(row: list[str]) -> bool:
+    """Whether a row has a number or a time in it, or else only fields that say that theirs is missing."""
+    return all(map(is_missing, row)) or any(is_number(text) or re.search(r"\d:\d\d", text) for text in row)
+
+
+def _tabbed(block: bytes) -> bytes:
+    """Lines with one tab for each run of spaces between fields."""
+    if block.startswith(b" ") or re.search(rb" [ \r\n]", block) or b"\n " in block:
+        return b"\n".join(b"\t".join(line.split()) for line in block.split(b"\n"))
+    return block.replace(b" ", b"\t")
+
+
+def _unwrapped(block: bytes) -> bytes:
+    """Lines without the quotes around them. Those within them were doubled."""
+    if b'""' in block:
+        return re.sub(rb'"("?)', rb"\1", block)
+    return block.replace(b'"', b"")
 
 
 def _first_lines(block: bytes) -> list[str]:

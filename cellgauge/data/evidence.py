@@ -43,20 +43,22 @@ def drift(current: Floats, voltage: Floats) -> tuple[float, float]:
     return float(np.max(path - np.minimum.accumulate(path))), float(np.max(np.maximum.accumulate(path) - path))
 
 
+def has_both_signs(current: Floats) -> bool:
+    """Whether the current flows both ways by more than a sensor's offset."""
+    highest, lowest = np.fmax.reduce(current), np.fmin.reduce(current)
+    return bool(min(highest, -lowest) > 0.05 * max(highest, -lowest))
+
+
 def is_unsigned(current: Floats, voltage: Floats) -> bool:
     """Whether a current of one sign both fills and empties the cell."""
-    idle = 0.02 * level(current, 0.99)
-    one_sign = (current > idle).any() != (current < -idle).any()
-    return one_sign and level(voltage) > 1 and min(drift(current, voltage)) > 0.08
+    return not has_both_signs(current) and level(voltage) > 1 and min(drift(current, voltage)) > 0.08
 
 
 def state_agreement(current: Floats, state: Floats) -> tuple[float, float]:
-    """The mean sign of the current in the rows marked charge, and the opposite for discharge. 1 agrees; 0 is no row."""
-    charge, discharge = (
-        np.nansum(current[state == side]) * side / max(np.nansum(np.abs(current[state == side])), 1e-300)
-        for side in (1, -1)
-    )
-    return float(charge), float(discharge)
+    """How the current's sign fits the rows marked charge, and those marked discharge: from 1 to -1, or 0 for none."""
+    loaded = np.abs(current) > 1e-3 * level(current, 0.99)
+    charge, discharge = (side * np.sign(current[loaded & (state == side)]) for side in (1, -1))
+    return float(charge.sum() / max(len(charge), 1)), float(discharge.sum() / max(len(discharge), 1))
 
 
 def time_unit_by_clock(time: Floats, date_s: Floats) -> tuple[Unit | None, float]:

@@ -139,7 +139,7 @@ FORMATS = (
     ),
     Format(
         "Landt",
-        r"^(date_time_iso_string|testtime(/\w+)?|systime|step-index|测试时间(/\w+)?)$",
+        r"^(date.time.iso.string|testtime(/\w+)?|systime|step-index|测试时间(/\w+)?)$",
         {"date": "date time iso string, systime, dpt-time", "state": "step name, step-state, state, 工作模式, 状态"},
         date_order="mdy",
     ),

@@ -4,7 +4,6 @@ import logging
 import shutil
 import struct
 import tempfile
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any
@@ -60,8 +59,7 @@ def open_neware(path: Path, extension: str) -> MemoryTable:
     import NewareNDA
 
     logging.getLogger("newarenda").addHandler(logging.NullHandler())
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():  # the library goes by the extension
-        warnings.simplefilter("ignore", DeprecationWarning)
+    with tempfile.TemporaryDirectory() as folder:  # the library goes by the extension
         named = path if path.suffix == extension else shutil.copy(path, Path(folder, f"log{extension}"))
         frame = NewareNDA.read(str(named), log_level="CRITICAL")
     return MemoryTable(str(path), list(frame.columns), [frame[name] for name in frame.columns], "Neware binary file")

@@ -15,7 +15,7 @@ from cellgauge.errors import CellgaugeError
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
 MOST_PREAMBLE_LINES = 2000
-SAMPLE_ROWS = 24
+SAMPLE_LINES = 24
 _KNOWN_UNITS = {spelling for units in ROLE_UNITS.values() for spelling in units} | {"hz", "ohm", "mohm", "kmh", "mph"}
 
 
@@ -65,21 +65,19 @@ def find_layout(block: bytes, source: str, is_header: HeaderTest) -> Layout:
     """Find the header in a file's first block. If no line passes the test, the likeliest is taken."""
     found = next((split for split in _splits(block, source) if is_header(split[3])), None)
     number, delimiter, wrapped, _ = found or _likeliest(block, source)
-    lines = [line.decode() for line in islice(io.BytesIO(block), number + 4 * SAMPLE_ROWS)]
+    lines = [line.decode() for line in islice(io.BytesIO(block), number + SAMPLE_LINES)]
     rows = [split_line(line, delimiter, wrapped) for line in lines[number:]]
     while len(rows) > 1 and _indent(rows[1]) == _indent(rows[0]) + 1 and is_header(tuple(rows[1])):
         number, rows = number + 1, rows[1:]
     header, depth = rows[0], _indent(rows[0])
     above = [split_line(line, delimiter, wrapped) for line in lines[max(number - depth, 0) : number]]
-    if depth and [_indent(row) for row in above] == list(range(depth)) and "cycle" in name_key(above[0][0]):
+    if depth and [_indent(row) for row in above] == list(range(depth)) and "cycle" in name_key("".join(above[0][:1])):
         header[:depth] = ["Cycle Index", "Step Type", *[""] * depth][:depth]
     else:
         depth = 0
     units = _units(rows[1]) if len(rows) > 1 else {}
     skipped = 2 if units else 1
-    sample = [row for row in rows[skipped:] if sum(map(bool, row)) > 1 and row != header and _indent(row) >= depth][
-        :SAMPLE_ROWS
-    ]
+    sample = [row for row in rows[skipped:] if sum(map(bool, row)) > 1 and row != header and _indent(row) >= depth]
     return Layout(
         header=tuple(header),
         units=units,
@@ -140,6 +138,8 @@ def _indent(row: list[str]) -> int:
 def _units(row: list[str]) -> dict[int, str]:
     """The units in the row under the header, if that is what it holds."""
     filled = {number: field for number, field in enumerate(row) if field}
+    if set(filled.values()) == {"-"}:
+        return filled
     if any(is_number(field) and field != "1" for field in filled.values()):
         return {}
     known = [field for field in filled.values() if field[0] in "[(" or name_key(field) in _KNOWN_UNITS - {"1"}]

@@ -24,7 +24,7 @@ def spellings(units: Mapping[Unit, str]) -> dict[str, Unit]:
 @lru_cache(maxsize=4096)
 def words(label: str) -> tuple[str, ...]:
     """The letters and digits of a label, without case, accents or the remains of a garbled degree or micro sign."""
-    text = unicodedata.normalize("NFKD", re.sub("Â|ï¿½(?=C)|[º˚øÝ¡](?=[CF])", "", label[:200])).casefold()
+    text = unicodedata.normalize("NFKD", re.sub("Â|¡[ãÆ]|ï¿½(?=C)|[º˚øÝ¡](?=[CF])", "", label[:200])).casefold()
     text = re.sub("[?\ufffdæ]+(?=[av]h?\\b)|i\u0308¿1\u20442|μ", "u", text)
     return tuple(re.findall(r"[^\W_]+", re.sub("[\u0300-\u036f]", "", text)))
 

@@ -10,7 +10,7 @@ MISSING = frozenset(
     ("", "-", "--", "---", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "none", "null", "\\n", "#n/a")
 )
 _SPREADSHEET_ERRORS = frozenset(("#nv", "#value!", "#div/0!", "#num!", "#ref!"))
-_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '", "\u200b")
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\uff0d\uff0e\u00a0\u202f\u2009\u2019", "---.   '", "\u200b")
 _ONLY_DECIMAL = {
     mark: re.compile(rf"[-+]?(?![1-9]\d{{0,2}}\{mark}\d{{3}}$)(\d[\d '{other}]*)?\{mark}\d+([eE][-+]?\d+)?")
     for mark, other in (".,", ",.")

@@ -18,7 +18,7 @@ from cellgauge.data.tables import TableSource, open_table
 from cellgauge.data.text import damaged
 from cellgauge.errors import CellgaugeError
 
-HEAD_ROWS = 50_000
+HEAD_ROWS = 20_000
 """Conventions are settled from the first batch, and from at most this much of it."""
 MOST_CELLS = 100_000
 

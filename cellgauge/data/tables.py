@@ -16,7 +16,7 @@ from cellgauge.data.names import Match, Unit, find_columns, name_key
 from cellgauge.data.nasa import is_nasa_index, nasa_csv_table
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.table import HeaderTest, MemoryTable, ParquetTable, Table
-from cellgauge.data.text import damaged, file_errors, text_blocks
+from cellgauge.data.text import damaged, file_errors, text_blocks, tidy_names
 from cellgauge.errors import CellgaugeError
 
 if TYPE_CHECKING:
@@ -164,7 +164,7 @@ def read_table(
             for key, match in numbers.items()
         },
         {
-            key: [(text or "").strip() for batch in batches for text in batch.texts[number].to_pylist()]
+            key: tidy_names([text for batch in batches for text in batch.texts[number].to_pylist()], table.source)
             for key, number in texts.items()
         },
         {key: match.unit for key, match in numbers.items() if match.unit},

@@ -6,13 +6,14 @@ import io
 import os
 import re
 import tomllib
+import unicodedata
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from cellgauge.errors import CellgaugeError
+from cellgauge.errors import CellgaugeError, notice
 
 LONGEST_LINE_BYTES = 1 << 20
 MOST_COLUMNS = 5000
@@ -30,6 +31,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CHINESE_WORDS = re.compile("电流|电压|时间|循环|温度|℃|μA")
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
+"""Each byte that is not UTF-8 is taken for Windows-1252."""
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u2212", '"""\'\' -')
 
 
@@ -133,7 +136,17 @@ def _decode(block: bytes, encoding: str | None) -> tuple[str, str | None]:
     with suppress(UnicodeError):
         if _CHINESE_WORDS.search(text := block.decode("gb18030")):
             return text, "gb18030"
-    return block.decode("cp1252", errors="replace"), None
+    return block.decode(errors="surrogateescape").translate(_WESTERN), None
+
+
+def tidy_names(texts: Sequence[str | None], source: str) -> list[str]:
+    """Names with uniform spaces and accents. Only here does a wrongly assumed code page matter, and it shows."""
+    names = [" ".join(unicodedata.normalize("NFC", text or "").split()) for text in texts]
+    if garbled := next(
+        (name for name in names if re.search("[\xa1-\xff\u0152-\u0192\u2013-\u2122\ufffd]{3}", name)), None
+    ):
+        notice(f"{source}: {garbled!r} looks garbled. Save the file as UTF-8, or give its --encoding, such as cp1251.")
+    return names
 
 
 def read_text(path: str | os.PathLike[str]) -> str:

@@ -91,7 +91,7 @@ def _inspect(file: Path, reading: ReadOptions) -> tuple[Inspection, list[Log]]:
         role: {"name": source.label, "unit": units[role].symbol if role in units else None}
         for role, source in reader.sources.items()
     }
-    found = [str(warning.message) for warning in caught if warning.category is CellgaugeWarning]
+    found = [*dict.fromkeys(str(warning.message) for warning in caught if warning.category is CellgaugeWarning)]
     cells = [_facts(log, reading.cutoff_v or reader.format.cutoff_v) for log in logs]
     return Inspection(str(file), reader.format.name, sum(map(len, logs)), columns, reader.assumed, found, cells), logs
 

@@ -29,7 +29,8 @@ def save(path, names, units, rows, rng):
     """Write a table in a random one of the ways in which people and spreadsheets do."""
     delimiter, mark, case = rng.choice(",;\t|"), rng.choice(".,"), rng.choice([str, str.upper, str.lower])
     always_quoted, padding, trailing = rng.random() < 0.2, rng.choice(["", "", " "]), rng.choice([[], [], [""]])
-    labels = [case(rng.choice(["{} ({})", "{} [{}]", "{}/{}", "{}_{}"]).format(*pair)) if pair[1] else pair[0] for pair in zip(names, units, strict=True)]  # fmt: skip
+    pattern = rng.choice(["{} ({})", "{} [{}]", "{}/{}", "{}_{}"])
+    labels = [case(pattern.format(name, unit)) if unit else name for name, unit in zip(names, units, strict=True)]
     head = rng.choice([[labels], [[case(name) for name in names], [unit and f"[{unit}]" for unit in units]]])
     table = [*rng.choice([[], [["Bench 3"], []], [["Cell test", "2024"], [""] * len(names)]]), *head]
     for row in rows:
@@ -108,7 +109,7 @@ def test_a_last_value_that_may_be_whole_is_kept(tmp_path):
 
 def test_lines_without_measurements_are_left_out_with_a_notice(tmp_path):
     with pytest.warns(CellgaugeWarning, match="line 3 holds no measurement"):
-        log = read_text(tmp_path, f"{HEADER}0,1,3.7\n{HEADER}# resumed\n1,N/A,3.8\nEnd of test\n")
+        log = read_text(tmp_path, f"{HEADER}0,1,3.7\n{HEADER}# resumed\n1,N/A,3.8\nTotal,1,7.5\nEnd of test\n")
     np.testing.assert_array_equal(log.current_a, [1, np.nan])
 
 
@@ -183,6 +184,13 @@ def test_daylight_saving_is_noticed_and_undone(tmp_path, start):
     with_zone = read_text(tmp_path, dated(f"{moment:%F %T %Z}" for moment in local))
     for log in (read_text(tmp_path, naive, timezone="Europe/Berlin"), with_zone, read_log(frame)):
         np.testing.assert_array_equal(log.unix_time_s, start.timestamp() + 300 * np.arange(50))
+
+
+def test_a_name_in_another_code_page_asks_for_the_encoding(tmp_path):
+    (path := tmp_path / "capacity.csv").write_bytes("cell,cycle,capacity_ah\nЯчейка,1,2\n".encode("cp1251"))  # noqa: RUF001
+    with pytest.warns(CellgaugeWarning, match="--encoding"):
+        read_labels(path)
+    assert list(read_labels(path, ReadOptions(encoding="cp1251"))) == ["Ячейка"]
 
 
 def test_a_grid_is_read_by_its_labels(tmp_path):
