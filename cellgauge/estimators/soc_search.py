@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellgauge._compile import Record, kernel
+from cellgauge._compile import Record, kernel, large_kernel
 from cellgauge.cell.circuit import (
     BRANCH,
     HYSTERESIS,
@@ -60,7 +60,7 @@ class _Moments(NamedTuple):
     change: Floats
 
 
-@kernel
+@large_kernel
 def search_soc(
     state: Record,
     circuit: Record,
@@ -100,7 +100,7 @@ def _density(soc: float, guess: float, std: float) -> float:
     return math.exp(-0.5 * ((soc - guess) / std) ** 2) / std
 
 
-@kernel
+@large_kernel
 def _add_grid(
     state: Record, circuit: Record, sample: _Sample, guess: float, std: float, chance: float, moments: _Moments
 ) -> None:
@@ -115,7 +115,7 @@ def _add_grid(
         _add_guess(state, circuit, sample, chance * spacing * _density(soc, guess, std), moments)
 
 
-@kernel
+@large_kernel
 def _add_guess(state: Record, circuit: Record, sample: _Sample, chance: float, moments: _Moments) -> None:
     """Add the state's Kalman update to the moments, weighted by its chance and by how well it foretold the voltage."""
     conditions, current_a, voltage_v = sample

@@ -138,9 +138,9 @@ def revise_capacity(state: Record, shift: float, ratio: float) -> None:
     weight = 1.0 / (1.0 + information * clip(covariance[CAPACITY, CAPACITY], 0.0, 1.0))
     pull = weight * (shift / ratio**2 - information * mean[CAPACITY])
     for row in range(CAPACITY):
-        mean[row] += pull * covariance[row, CAPACITY]
+        mean[row] += pull * covariance[CAPACITY, row]
         for column in range(CAPACITY):
-            covariance[row, column] -= weight * information * (covariance[row, CAPACITY] * covariance[column, CAPACITY])
+            covariance[row, column] -= weight * information * (covariance[CAPACITY, row] * covariance[CAPACITY, column])
     for row in range(CAPACITY):
         covariance[row, CAPACITY] = covariance[CAPACITY, row] = covariance[row, CAPACITY] * weight / ratio
     mean[CAPACITY] = (mean[CAPACITY] + pull * covariance[CAPACITY, CAPACITY] - shift) / ratio

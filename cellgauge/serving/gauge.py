@@ -29,7 +29,8 @@ class Gauge:
         self.circuits = pack_circuits(bundle.circuits)
         self.class_edges = np.array(manifest.class_edges, dtype=float)
         self.models = HealthModels(bundle) if manifest.windows else None
-        self.constants = np.zeros(1, CONSTANTS)[0]
+        self._packed = np.zeros(1, CONSTANTS)
+        self.constants = self._packed[0]
         self.constants["rated_capacity_ah"] = manifest.rated_capacity_ah
         self.constants["learned"] = manifest.windows is not None
         for name in ("sample_limits", "ranges", "windows", "knee", "health"):
@@ -83,10 +84,10 @@ class Gauge:
     def advance(self, states: Records, rows: Records, bounds: Bounds) -> None:
         """Fill in the estimates of rows that hold samples, and move the states on. See `passes` for the layout."""
         features = np.empty((len(rows), N_FEATURES))
-        windows = find_evidence(states, self.constants, rows, bounds, features)
+        windows = find_evidence(states, self._packed, rows, bounds, features)
         evidence = self.models(features[:windows]) if windows and self.models else _NO_EVIDENCE
-        track_health(states, self.constants, self.class_edges, rows, bounds, evidence)
-        track_charge(states, self.constants, self.circuits, rows, bounds)
+        track_health(states, self._packed, self.class_edges, rows, bounds, evidence)
+        track_charge(states, self._packed, self.circuits, rows, bounds)
 
 
 def _check_fraction(name: str, value: float | None, lowest: float, highest: float) -> None:

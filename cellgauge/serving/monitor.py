@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
+from cellgauge._compile import kernel
 from cellgauge.bundle.bundle import Bundle, load
-from cellgauge.data.log import Log
+from cellgauge.data.log import Floats, Log
 from cellgauge.data.read import read_log
 from cellgauge.data.screening import FLAG_NAMES
 from cellgauge.errors import CellgaugeError
@@ -17,7 +18,7 @@ from cellgauge.estimators.power import Capability
 from cellgauge.estimators.power_limits import check_limit
 from cellgauge.estimators.resistance import resistance_ratio
 from cellgauge.serving.gauge import INITIAL_SOC_STD, INITIAL_SOH_STD, Gauge
-from cellgauge.serving.passes import ROW, present_capability
+from cellgauge.serving.passes import ROW, Records, present_capability
 from cellgauge.serving.state import decode_state, encode_state
 
 if TYPE_CHECKING:
@@ -160,12 +161,32 @@ class Monitor:
         chunk = np.empty(min(len(log), _CHUNK_ROWS), ROW)
         for start in range(0, len(log), _CHUNK_ROWS):
             rows = chunk[: len(log) - start]
-            for name, values in zip(_ROW_FIELDS, samples, strict=False):
-                rows[name] = values[start : start + len(rows)]
+            _put_samples(rows, np.array([values[start : start + len(rows)] for values in samples], float))
             self._gauge.advance(self._state, rows, np.array([0, len(rows)]))
-            for name, values in columns.items():
-                values[start : start + len(rows)] = rows[name]
+            _take_estimates(rows, start, tuple(columns.values()))
         return columns
+
+
+@kernel
+def _put_samples(rows: Records, samples: Floats) -> None:
+    for index, row in enumerate(rows):
+        row.time_s, row.current_a = samples[0, index], samples[1, index]
+        row.voltage_v, row.temperature_c = samples[2, index], samples[3, index]
+
+
+@kernel
+def _take_estimates(rows: Records, start: int, columns: tuple[NDArray[Any], ...]) -> None:
+    """Copy rows into a column for each of `Estimate`'s fields. NumPy would go through the rows once per column."""
+    time_s, soc, soc_std, soh, soh_low, soh_high, soh_class, discharge_w, charge_w, flags = columns
+    for index, row in enumerate(rows, start):
+        time_s[index], soc[index], soc_std[index], flags[index] = row.time_s, row.soc, row.soc_std, row["flags"]
+        soh[index], soh_low[index], soh_high[index], soh_class[index] = (
+            row.soh,
+            row.soh_low,
+            row.soh_high,
+            row.soh_class,
+        )
+        discharge_w[index], charge_w[index] = row.discharge_limit_w, row.charge_limit_w
 
 
 def _check_demand(name: str, value: float) -> None:

@@ -2,6 +2,7 @@
 
 The learned models run between the first two, on all the batch's windows at once. That is possible because windows
 depend on the samples alone. A batch may hold many cells: cell k has `states[k]` and rows `bounds[k]:bounds[k + 1]`.
+The constants come `packed` in an array of one, since numba takes microseconds to accept a bare record from Python.
 """
 
 import math
@@ -82,9 +83,9 @@ NOVELTY_LIMIT = 1.0
 
 
 @kernel
-def find_evidence(states: Records, constants: Record, rows: Records, bounds: Bounds, features: Floats) -> int:
+def find_evidence(states: Records, packed: Records, rows: Records, bounds: Bounds, features: Floats) -> int:
     """Check each sample and cut the windows. Return how many rows of `features` were filled."""
-    count = 0
+    constants, count = packed[0], 0
     for cell in range(len(states)):
         state = states[cell]
         buffering = state.windowing.buffering
@@ -134,10 +135,10 @@ def _weigh_sample(state: Record, constants: Record, row: Record) -> None:
 
 @kernel
 def track_health(
-    states: Records, constants: Record, class_edges: Floats, rows: Records, bounds: Bounds, evidence: Floats
+    states: Records, packed: Records, class_edges: Floats, rows: Records, bounds: Bounds, evidence: Floats
 ) -> None:
     """Fill in SOH, its interval and its class, and flag what lies out of range."""
-    spec = constants.health
+    constants, spec = packed[0], packed[0].health
     for cell in range(len(states)):
         state = states[cell]
         for index in range(bounds[cell], bounds[cell + 1]):
@@ -155,8 +156,9 @@ def track_health(
 
 
 @kernel
-def track_charge(states: Records, constants: Record, circuits: Records, rows: Records, bounds: Bounds) -> None:
+def track_charge(states: Records, packed: Records, circuits: Records, rows: Records, bounds: Bounds) -> None:
     """Fill in SOC and the power limits, with the circuit of each row's class."""
+    constants = packed[0]
     for cell in range(len(states)):
         state = states[cell]
         spkf, power = state.spkf, state.power
