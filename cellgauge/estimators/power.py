@@ -1,14 +1,13 @@
 """How much current and power a cell can hold for a horizon.
 
-The current limit is the largest constant current that keeps the full nonlinear circuit within the operating limits.
-The power limit is that current times the lowest voltage on the way, so holding the watts never takes more current.
+The limits are the largest constant current, and the largest constant power, that keep the full nonlinear circuit within
+the operating limits. Usually one look at the horizon's end settles both. Otherwise the hold is simulated.
 
-The kernels take the plain cell state, whichever filter made it. Inside, a direction is a `sign`, +1 to charge and -1
-to discharge, and currents are magnitudes.
+The kernels take the plain cell state, whichever filter made it.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,25 +20,28 @@ from cellgauge.cell.circuit import (
     Elements,
     clip,
     conditions_at,
+    easing,
     locate,
     look_up,
+    overpotential,
     retention,
     surface_soc,
-    terminal_voltage,
 )
 from cellgauge.cell.model import BRANCHES, TABLE_SOC
 from cellgauge.data.log import Floats
+from cellgauge.estimators.hold import Cell, Hold, Trial, largest_current, starting_voltage, stepped
 
 DERATING_STDS = 2.0
-TOLERANCE = 0.001
-"""The search ends this close to the voltage limit, as a share of it, and always on the safe side."""
-MOST_TRIALS, SECANT_TRIALS = 20, 6
-CHECKS = 16
-"""Moments at which a hold is checked, where its worst may come before its end."""
+STEPS = 12
+"""Of a simulated hold."""
+POWER_STRAIN = 0.996
+"""A constant power is aimed this far short of its limit, for the error of those steps."""
+SHORTFALL = 0.003
+"""A constant power is simulated once its quick bound may stop this far short of the limit."""
 HARMLESS_RELIEF = 0.08
 """A relief below this share of the voltage's whole move cannot turn it round before the end."""
 WIDEST_MARGIN = 0.004
-"""The most that the checks keep back from the voltage limit, as a share of it, for a peak between two."""
+"""The most that a simulated hold keeps back from the voltage limit, as a share of it, for a peak between steps."""
 TAPER_K = 5.0
 """Without a thermal model, the current limits fall to zero over this many kelvin below the temperature limit."""
 HELD_SAMPLES, RAMP_SAMPLES = 3, 10
@@ -47,9 +49,6 @@ HELD_SAMPLES, RAMP_SAMPLES = 3, 10
 
 POWER_STATE = np.dtype([("discharge_w", "f8"), ("charge_w", "f8"), ("bad_samples", "i8")])
 """The limits at the last good sample, and the run of bad ones since. All zeros allows no power."""
-
-Cell = Any
-"""A cell's state as a tuple, which the circuit's kernels index like an array but which stays in registers."""
 
 
 class Horizon(NamedTuple):
@@ -69,18 +68,6 @@ class Capability(NamedTuple):
     charge_a: float
     discharge_w: float
     charge_w: float
-
-
-class _Hold(NamedTuple):
-    """A hold in one direction, but for its current."""
-
-    sign: float
-    cell: Cell
-    soc_per_coulomb: float
-    limit_v: float
-    heat_w: float
-    """The losses that would just reach the temperature limit, or infinity if none could."""
-    ocv_v: float
 
 
 @kernel
@@ -107,28 +94,36 @@ def capability(
     """
     conditions = conditions_at(circuit, capacity_ah, temperature_c)
     history = state[BRANCH], state[BRANCH + 1], state[BRANCH + 2], state[HYSTERESIS]
-    emptier: Cell = (state[SOC] - DERATING_STDS * soc_std, *history)
-    fuller: Cell = (state[SOC] + DERATING_STDS * soc_std, *history)
-    per_coulomb = 1.0 / (3600.0 * capacity_ah)
-
+    per_coulomb, shares = 1.0 / (3600.0 * capacity_ah), easing(conditions, state)
     share, heat_w = _thermal_allowance(limits, horizon, temperature_c)
     ocv_v = look_up(circuit, conditions, state[SOC]).ocv_v if heat_w < math.inf else 0.0
-    soc_a = 3600.0 * capacity_ah / horizon.duration_s
-    discharge_a = clip(soc_a * (emptier[SOC] - limits.min_soc), 0.0, share * limits.max_discharge_a)
-    charge_a = clip(soc_a * (limits.max_soc - fuller[SOC]), 0.0, share * limits.max_charge_a)
-    if temperature_c < limits.min_charge_temperature_c:
-        charge_a = 0.0
 
-    discharge = _Hold(-1.0, emptier, per_coulomb, limits.min_voltage_v, heat_w, ocv_v)
-    charge = _Hold(1.0, fuller, per_coulomb, limits.max_voltage_v, heat_w, ocv_v)
-    low_v = terminal_voltage(circuit, conditions, emptier, 0.0)
-    high_v = terminal_voltage(circuit, conditions, fuller, 0.0)
-    discharge_a, discharge_v = _limit(circuit, conditions, horizon, discharge, low_v, discharge_a)
-    charge_a, charge_v = _limit(circuit, conditions, horizon, charge, high_v, charge_a)
+    def limit(sign: float, limit_v: float, limit_a: float, limit_soc: float) -> tuple[float, float, float]:
+        cell: Cell = (state[SOC] + sign * DERATING_STDS * soc_std, *history)
+        start = look_up(circuit, conditions, surface_soc(conditions, cell))
+        unloaded_v, room_soc = _voltage(start, shares, cell, 0.0), sign * (limit_soc - cell[SOC])
+        hold = Hold(
+            sign,
+            horizon.duration_s,
+            cell,
+            per_coulomb,
+            unloaded_v,
+            start.r0_ohm,
+            ocv_v,
+            limit_v,
+            limit_a,
+            room_soc,
+            heat_w,
+        )
+        current_a, power_w = _limit(circuit, conditions, horizon, hold, start)
+        return current_a, clip(power_w, 0.0, limit_a * limits.max_voltage_v), unloaded_v
+
+    most_charge_a = 0.0 if temperature_c < limits.min_charge_temperature_c else share * limits.max_charge_a
+    discharge_a, discharge_w, low_v = limit(-1.0, limits.min_voltage_v, share * limits.max_discharge_a, limits.min_soc)
+    charge_a, charge_w, high_v = limit(1.0, limits.max_voltage_v, most_charge_a, limits.max_soc)
     # The same watts take more current at a lower voltage, so charge too is priced at the emptier cell's.
-    charge_v -= max(high_v - low_v, 0.0)
-    discharge_w = discharge_a * clip(discharge_v, 0.0, limits.max_voltage_v)
-    return Capability(discharge_a, charge_a, discharge_w, charge_a * clip(charge_v, 0.0, limits.max_voltage_v))
+    charge_w = clip(charge_w - charge_a * (high_v - low_v), 0.0, charge_w)
+    return Capability(discharge_a, charge_a, discharge_w, charge_w)
 
 
 @kernel
@@ -156,105 +151,92 @@ def _thermal_allowance(limits: Record, horizon: Horizon, temperature_c: float) -
 
 
 @kernel
-def _limit(
-    circuit: Record, conditions: Conditions, horizon: Horizon, hold: _Hold, unloaded_v: float, most_a: float
-) -> tuple[float, float]:
-    """The limit in one direction, and the lowest voltage while it is held."""
-    start = look_up(circuit, conditions, surface_soc(conditions, hold.cell))
-    room_v = hold.sign * (hold.limit_v - unloaded_v) - 0.5 * TOLERANCE * hold.limit_v
-    if not (room_v > 0.0 and most_a > 0.0):
-        return 0.0, 0.0
-    most_a = min(most_a, room_v / start.r0_ohm)
-    current_a, lowest_v = _search(circuit, conditions, horizon, hold, room_v, most_a)
-    if current_a == 0.0:
-        return 0.0, 0.0
-    relief_v = _relief(circuit, conditions, horizon, hold, start, current_a)
-    build_up_v = max(hold.sign * (lowest_v - unloaded_v) - current_a * start.r0_ohm, 0.0)
-    overshoot_v = max(relief_v - HARMLESS_RELIEF * build_up_v, 0.0)
-    if overshoot_v <= hold.sign * (hold.limit_v - lowest_v):
-        lowest_v -= overshoot_v  # far enough from the limit that a bound will do
-    else:
-        margin_v = min(relief_v / CHECKS, WIDEST_MARGIN * hold.limit_v)
-        hold = _Hold(hold.sign, hold.cell, hold.soc_per_coulomb, hold.limit_v - hold.sign * margin_v, math.inf, 0.0)
-        for check in range(1, CHECKS + 1):
-            duration_s = horizon.duration_s * (check / CHECKS) ** 2  # closer where voltage moves fast
-            earlier = Horizon(duration_s, retention(circuit, duration_s, 0.0)[:3], math.nan)
-            current_a, voltage_v = _search(circuit, conditions, earlier, hold, room_v, current_a)
-            lowest_v = min(lowest_v, voltage_v - margin_v)
-    return current_a, min(lowest_v, unloaded_v + hold.sign * current_a * start.r0_ohm)
+def _voltage(elements: Elements, shares: tuple[float, float, float], cell: Cell, current_a: float) -> float:
+    return elements.ocv_v + elements.hysteresis_v * cell[HYSTERESIS] + overpotential(elements, shares, cell, current_a)
 
 
 @kernel
-def _relief(
-    circuit: Record, conditions: Conditions, horizon: Horizon, hold: _Hold, start: Elements, current_a: float
-) -> float:
-    """The volts given back during a hold, which can put its worst moment before its end.
+def _limit(
+    circuit: Record, conditions: Conditions, horizon: Horizon, hold: Hold, start: Elements
+) -> tuple[float, float]:
+    """The current limit and the power limit in one direction."""
+    sign, room_v = hold.sign, hold.sign * (hold.limit_v - hold.unloaded_v)
+    if not (room_v > 0.0 and hold.limit_a > 0.0 and hold.room_soc > 0.0):
+        return 0.0, 0.0
+    soc_per_a, most_a = hold.duration_s * hold.soc_per_coulomb, min(hold.limit_a, room_v / hold.r0_ohm)
+    current_a = min(most_a, hold.room_soc / soc_per_a)
+    end_v, relief_v = _look_ahead(circuit, conditions, horizon, hold, start, current_a)
+    if not sign * (hold.limit_v - end_v) >= 0.0 or hold.heat_w < math.inf:
+        current_a = largest_current(circuit, conditions, hold, Trial(False, 1, 0.0, 1.0), current_a, current_a)[0]
+        if current_a == 0.0:
+            return 0.0, 0.0
+        end_v, relief_v = _look_ahead(circuit, conditions, horizon, hold, start, current_a)
 
-    They come from elements that shrink as SOC moves, and from branches that recover from a heavier load.
+    build_up_v = max(sign * (end_v - starting_voltage(hold, current_a)), 0.0)
+    overshoot_v = max(relief_v - HARMLESS_RELIEF * build_up_v, 0.0)
+    lowest_v, margin_v = end_v - overshoot_v, min(relief_v / STEPS, WIDEST_MARGIN * hold.limit_v)
+    if overshoot_v > sign * (hold.limit_v - end_v):  # too near the limit for a bound to do
+        trial = Trial(False, STEPS, margin_v, 1.0)
+        current_a, lowest_v = largest_current(circuit, conditions, hold, trial, current_a, current_a)
+        lowest_v -= margin_v
+    # These watts never take more than that current. They fall short as far as the voltage moves during the hold.
+    power_w = current_a * min(lowest_v, starting_voltage(hold, current_a))
+    shortfall = (build_up_v * abs(end_v - hold.unloaded_v) / end_v + overshoot_v) / end_v
+    if shortfall > SHORTFALL and 0.0 < power_w < POWER_STRAIN * most_a * starting_voltage(hold, most_a):
+        simulated_w = _simulated_power(circuit, conditions, hold, margin_v, power_w, most_a)
+        power_w += min(shortfall / SHORTFALL - 1.0, 1.0) * max(simulated_w - power_w, 0.0)  # blended in, not to jump
+    return current_a, power_w
+
+
+@kernel
+def _simulated_power(
+    circuit: Record, conditions: Conditions, hold: Hold, margin_v: float, guess_w: float, most_a: float
+) -> float:
+    if hold.sign < 0.0:  # past half the voltage, more current gives less power
+        most_a = min(most_a, 0.5 * hold.unloaded_v / hold.r0_ohm)
+    guess_a = min(guess_w / starting_voltage(hold, guess_w / hold.unloaded_v), most_a)
+    trial = Trial(True, STEPS, margin_v, POWER_STRAIN)
+    current_a = largest_current(circuit, conditions, hold, trial, guess_a, most_a)[0]
+    return current_a * starting_voltage(hold, current_a)
+
+
+@kernel
+def _look_ahead(
+    circuit: Record, conditions: Conditions, horizon: Horizon, hold: Hold, start: Elements, current_a: float
+) -> tuple[float, float]:
+    """The voltage at the end of a constant current, and the volts given back on the way.
+
+    That relief can put the worst moment before the end. It comes from elements that shrink as SOC moves, and from
+    branches that recover from a heavier load.
     """
-    sign, cell, end = hold.sign, hold.cell, _end_state(circuit, horizon, hold, current_a)
+    sign, cell, moved = hold.sign, hold.cell, current_a * hold.duration_s * hold.soc_per_coulomb
+    end = stepped(hold, cell, (*horizon.kept, math.exp(-circuit.hysteresis_rate * moved)), hold.duration_s, current_a)
     end_soc = surface_soc(conditions, end)
+    last = look_up(circuit, conditions, end_soc)
     start_row, end_row = _table_row(surface_soc(conditions, cell)), _table_row(end_soc)
     before, relief_v = start, 0.0
-    for passed in range(abs(end_row - start_row) + 1):  # the tables are straight between their knots
+    for passed in range(abs(end_row - start_row)):  # the tables are straight between their knots
         knot = start_row + 1 + passed if end_row > start_row else start_row - passed
-        after = look_up(circuit, conditions, TABLE_SOC[knot] if passed < abs(end_row - start_row) else end_soc)
-        shrunk_v = sign * (before.hysteresis_v - after.hysteresis_v)
-        given_v = max(shrunk_v * cell[HYSTERESIS], shrunk_v * end[HYSTERESIS]) + sign * (before.ocv_v - after.ocv_v)
-        given_v += max(before.r0_ohm - after.r0_ohm, 0.0) * current_a
-        for branch in range(BRANCHES):
-            given_v += max(before.branch_ohm[branch] - after.branch_ohm[branch], 0.0) * abs(end[BRANCH + branch])
-        before, relief_v = after, relief_v + max(given_v, 0.0)
+        after = look_up(circuit, conditions, TABLE_SOC[knot])
+        before, relief_v = after, relief_v + _given_back(hold, end, before, after, current_a)
+    relief_v += _given_back(hold, end, before, last, current_a)
     for branch in range(BRANCHES):
         relief_v += start.branch_ohm[branch] * max(sign * (cell[BRANCH + branch] - end[BRANCH + branch]), 0.0)
-    return relief_v
+    return _voltage(last, easing(conditions, end), end, sign * current_a), relief_v
+
+
+@kernel
+def _given_back(hold: Hold, end: Cell, before: Elements, after: Elements, current_a: float) -> float:
+    """The most that a change of the elements can move the voltage away from its limit."""
+    shrunk_v = hold.sign * (before.hysteresis_v - after.hysteresis_v)
+    given_v = max(shrunk_v * hold.cell[HYSTERESIS], shrunk_v * end[HYSTERESIS])
+    given_v += hold.sign * (before.ocv_v - after.ocv_v) + max(before.r0_ohm - after.r0_ohm, 0.0) * current_a
+    for branch in range(BRANCHES):
+        given_v += max(before.branch_ohm[branch] - after.branch_ohm[branch], 0.0) * abs(end[BRANCH + branch])
+    return max(given_v, 0.0)
 
 
 @kernel
 def _table_row(soc: float) -> np.int64:
     """Signed, unlike the circuit's own index, so that rows can be subtracted."""
     return np.int64(locate(soc)[2])
-
-
-@kernel
-def _search(
-    circuit: Record, conditions: Conditions, horizon: Horizon, hold: _Hold, unloaded_room_v: float, most_a: float
-) -> tuple[float, float]:
-    """The largest current up to `most_a` that ends the horizon within the limits, and the voltage there.
-
-    Secant steps, then bisection if they stray or stall. Only a current that was tried and found safe is returned.
-    """
-    aim_v = 0.5 * TOLERANCE * hold.limit_v
-    safe_a, safe_v, unsafe_a = 0.0, 0.0, most_a
-    trial_a, last_a, last_room_v = most_a, 0.0, unloaded_room_v
-    for trial in range(MOST_TRIALS):
-        end = _end_state(circuit, horizon, hold, trial_a)
-        voltage_v = terminal_voltage(circuit, conditions, end, hold.sign * trial_a)
-        room_v = hold.sign * (hold.limit_v - voltage_v)
-        if hold.heat_w < math.inf:
-            room_v = min(room_v, hold.heat_w / trial_a - hold.sign * (voltage_v - hold.ocv_v))
-        if room_v >= 0.0:
-            safe_a, safe_v = trial_a, voltage_v
-            if room_v <= 2.0 * aim_v or trial_a == most_a:
-                break
-        else:
-            unsafe_a = trial_a
-        step_a = (room_v - aim_v) * (trial_a - last_a) / (last_room_v - room_v)
-        trial_a, last_a, last_room_v = trial_a + step_a, trial_a, room_v
-        if trial >= SECANT_TRIALS or not safe_a < trial_a < unsafe_a:
-            trial_a = 0.5 * (safe_a + unsafe_a)
-    return safe_a, safe_v
-
-
-@kernel
-def _end_state(circuit: Record, horizon: Horizon, hold: _Hold, magnitude_a: float) -> Cell:
-    """The circuit's `advance` in one step over the horizon, which is exact for a constant current."""
-    cell, kept, current_a = hold.cell, horizon.kept, hold.sign * magnitude_a
-    moved = magnitude_a * horizon.duration_s * hold.soc_per_coulomb
-    return (
-        cell[SOC] + hold.sign * moved,
-        current_a + kept[0] * (cell[BRANCH] - current_a),
-        current_a + kept[1] * (cell[BRANCH + 1] - current_a),
-        current_a + kept[2] * (cell[BRANCH + 2] - current_a),
-        hold.sign + math.exp(-circuit.hysteresis_rate * moved) * (cell[HYSTERESIS] - hold.sign),
-    )

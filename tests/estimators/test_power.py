@@ -78,7 +78,7 @@ def assert_reached_and_unbroken(rooms):
     print("\nRoom left, %: least, median, 90th percentile, most. A row for constant current, one for constant power.")
     print(100 * np.quantile(rooms, [0, 0.5, 0.9, 1], axis=0).T.round(5), len(rooms), "holds")
     assert rooms.min() > -1e-4
-    assert rooms[:, 0].max() < 0.01
+    assert rooms.max() < 0.01
 
 
 @pytest.mark.parametrize("horizon_s", [1.0, 10.0, 60.0])
