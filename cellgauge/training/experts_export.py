@@ -47,18 +47,25 @@ def export_experts(experts: Experts, check_inputs: Floats) -> bytes:
 
 
 def _add_hidden(graph: Graph, hidden: HiddenLayer, inputs: str) -> str:
-    """The weights are stored in steps of `SPARSE_STEP`, which makes sparse ones whole numbers of one byte."""
-    step = graph.constant("weight_step", SPARSE_STEP)
+    """The weights are stored in steps of `SPARSE_STEP`, which makes sparse ones whole numbers of one byte.
 
-    def stored(name: str, values: Floats) -> str:
-        return graph.node("Mul", [graph.constant(name, values / SPARSE_STEP), step], f"{name}.unpacked")
+    A sigmoid is written as (1 + tanh(x / 2)) / 2, which ONNX Runtime works out twice as fast in double precision.
+    """
+    half_step, half = graph.constant("half_weight_step", SPARSE_STEP / 2), graph.constant("half", 0.5)
 
-    sums = graph.node("Gemm", [inputs, stored("hidden_weights", hidden.weights), stored("bias", hidden.bias)], "sums")
-    active = graph.node("Sigmoid", [sums], "hidden")
+    def halved(name: str, values: Floats) -> str:
+        return graph.node("Mul", [graph.constant(name, values / SPARSE_STEP), half_step], f"{name}.halved")
+
+    def sigmoid(half_sums: str, name: str) -> str:
+        swing = graph.node("Mul", [graph.node("Tanh", [half_sums], f"{name}.tanh"), half], f"{name}.swing")
+        return graph.node("Add", [swing, half], name)
+
+    sums = graph.node("Gemm", [inputs, halved("hidden_weights", hidden.weights), halved("bias", hidden.bias)], "sums")
+    active = sigmoid(sums, "hidden")
     if hidden.parallel_weights is None:
         return active
-    sums = graph.node("MatMul", [inputs, stored("parallel_weights", hidden.parallel_weights)], "parallel_sums")
-    return graph.node("Mul", [active, graph.node("Sigmoid", [sums], "parallel")], "product")
+    sums = graph.node("MatMul", [inputs, halved("parallel_weights", hidden.parallel_weights)], "parallel_sums")
+    return graph.node("Mul", [active, sigmoid(sums, "parallel")], "product")
 
 
 def _clip(graph: Graph, values: str, lowest: str, highest: str) -> str:
