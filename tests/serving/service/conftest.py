@@ -11,7 +11,10 @@ from contextlib import suppress
 from pathlib import Path
 
 import httpx
+import numpy as np
 import pytest
+
+import cellgauge
 
 
 def free_port():
@@ -124,3 +127,60 @@ def postgresql():
         cluster.start()
         yield cluster
         cluster.crash()
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def store_flags(request):
+    """Flags for a new store of each kind: SQLite with one worker, and PostgreSQL with two."""
+    if request.param == "sqlite":
+        return ()
+    return "--store", request.getfixturevalue("postgresql").new_database(), "--workers", 2
+
+
+@pytest.fixture(scope="session")
+def clean(unseen_log):
+    """The unseen cell's time, current, voltage and temperature, as the rows of an array."""
+    return np.array([unseen_log.time_s, unseen_log.current_a, unseen_log.voltage_v, unseen_log.cell_temperature_c()])
+
+
+@pytest.fixture(scope="session")
+def spoiled(clean):
+    """Make readings with missing values, wild voltages, repeated times and stray times from the past."""
+
+    def spoil(seed, count):
+        random, readings = np.random.default_rng(seed), clean[:, :count].copy()
+        repeated, wild, stray = random.choice(np.arange(30, count - 30, 5), (3, count // 60), replace=False)
+        readings[0, repeated] = readings[0, repeated - 1]
+        readings[1, repeated] += 0.01
+        readings[2, wild] = 99.0
+        readings[0, stray] = readings[0, stray - 20]
+        readings[:, :-1][random.random((4, count - 1)) < 0.02] = np.nan
+        readings[2, count // 2 : count // 2 + 25] = np.nan
+        return readings
+
+    return spoil
+
+
+@pytest.fixture(scope="session")
+def as_json():
+    """Turn readings into the body of a request."""
+
+    def convert(readings, **more):
+        names = ("time_s", "current_a", "voltage_v", "temperature_c")
+        return dict(zip(names, np.where(np.isnan(readings), None, readings).tolist(), strict=True)) | more
+
+    return convert
+
+
+@pytest.fixture(scope="session")
+def assert_estimate(bundle):
+    """Assert that a reply holds the last row of `estimate` for these readings."""
+
+    def check(reply, readings):
+        monitor = cellgauge.Monitor(bundle)
+        expected = monitor.run(cellgauge.Log(*readings[:3], temperature_c=readings[3])).iloc[-1].to_dict()
+        expected["resistance_ratio"] = monitor.resistance_ratio
+        got = {name: np.nan if reply[name] is None else reply[name] for name in expected}
+        assert got == pytest.approx(expected, abs=1e-6, nan_ok=True)
+
+    return check

@@ -1,0 +1,124 @@
+"""However a log is cut up and sent again, the monitor must see each of its samples once."""
+
+import numpy as np
+import pytest
+
+import cellgauge
+from cellgauge.serving.gauge import Gauge
+from cellgauge.serving.service.batch import Batch
+from cellgauge.serving.service.ingest import ingest
+from cellgauge.serving.service.schemas import BatchOptions
+
+
+class Stream:
+    def __init__(self, bundle):
+        self.gauge, self.saved, self.latest = Gauge.of(bundle), {}, None
+
+    def send(self, readings, **options):
+        batch = Batch(["a"], [BatchOptions(**options)], np.array(readings), np.array([0, readings.shape[1]]))
+        outcome = ingest(self.gauge, batch, self.saved)
+        self.saved |= outcome.saved
+        self.latest = outcome.latest.get("a", self.latest)
+        return {name: count for name, count in outcome.counts["a"].items() if count}
+
+    @property
+    def state(self):
+        return self.saved["a"].monitor
+
+
+def state_after(bundle, readings):
+    monitor = cellgauge.Monitor(bundle)
+    monitor.run(cellgauge.Log(*readings[:3], temperature_c=readings[3]))
+    return monitor.save_state()
+
+
+def assert_same(bundle, state, expected, readings):
+    """The two states give the same estimates from here on."""
+    later = cellgauge.Log(np.nanmax(readings[0]) + np.arange(1.0, 4.0), np.full(3, -1.0), np.full(3, 3.7))
+    got, wanted = (cellgauge.Monitor(bundle, state=saved).run(later) for saved in (state, expected))
+    assert list(got.pop("flags")) == list(wanted.pop("flags"))
+    np.testing.assert_allclose(got, wanted, rtol=0, atol=1e-9)
+
+
+def send_chaotically(stream, readings, random, with_offsets):
+    """Send pieces of any length, overlap them, and repeat old ones. Yield how far the stream has come."""
+    end = 0
+    while end < readings.shape[1]:
+        start = max(end - random.choice([0, 0, 1, 3, 50]), 0)
+        end = min(end + random.choice([1, 1, 2, 7, 60]), readings.shape[1])
+        old_start = random.integers(end)
+        repeats = [(start, end), (old_start, random.integers(old_start, end) + 1)][: random.integers(3)]
+        for number, (first, last) in enumerate([(start, end), *repeats]):
+            counts = stream.send(readings[:, first:last], **({"offset": int(first)} if with_offsets else {}))
+            assert sum(counts.values()) == last - first
+            assert not (number and "accepted" in counts)
+        yield end
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_spoiled_log_counts_once_however_it_is_sent(bundle, spoiled, seed):
+    readings, stream = spoiled(seed, 1500), Stream(bundle)
+    for _ in send_chaotically(stream, readings, np.random.default_rng(seed), with_offsets=False):
+        pass
+    assert_same(bundle, stream.state, state_after(bundle, readings), readings)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_with_offsets_every_reply_is_exact_even_across_clock_resets(bundle, spoiled, seed):
+    readings, stream = spoiled(seed, 1500), Stream(bundle)
+    readings[0, 500:] -= readings[0, 490:500][np.isfinite(readings[0, 490:500])].max()
+    readings[:, 700:720] = np.nan
+    readings[:, 900:905] = readings[:, 899:900]
+    table = cellgauge.Monitor(bundle).run(cellgauge.Log(*readings[:3], temperature_c=readings[3]))
+    for end in send_chaotically(stream, readings, np.random.default_rng(seed), with_offsets=True):
+        expected = table.iloc[end - 1].drop("time_s").to_dict()
+        assert {name: stream.latest[name] for name in expected} == pytest.approx(expected, abs=1e-9)
+        assert stream.latest["samples"] == end
+
+
+def test_a_sample_at_the_last_time_is_a_duplicate_only_if_its_values_were_seen(bundle, clean):
+    stream, twin = Stream(bundle), clean[:, 9:10] + [[0], [-1], [-0.03], [0]]
+    stream.send(clean[:, :10])
+    assert stream.send(clean[:, 9:10]) == {"skipped": 1}
+    assert stream.send(twin) == {"accepted": 1}
+    assert stream.send(clean[:, 9:10]) == stream.send(twin) == {"skipped": 1}
+
+
+def test_a_delayed_batch_is_late_and_no_clock_reset(bundle, clean):
+    stream = Stream(bundle)
+    stream.send(clean[:, :100])
+    stream.send(clean[:, 200:300])
+    before = stream.state
+    assert stream.send(clean[:, 100:200]) == {"late": 100}
+    assert stream.state == before
+
+
+@pytest.mark.parametrize("first_size", [1, 2, 50])
+def test_a_declared_reset_counts_once_and_equals_the_log(bundle, clean, first_size):
+    readings, stream = clean[:, :400].copy(), Stream(bundle)
+    readings[0, 200:] -= readings[0, 200]
+    cut = 200 + first_size
+    stream.send(readings[:, :200])
+    assert stream.send(readings[:, 200:cut]) == {"late": first_size}
+    assert stream.send(readings[:, 200:cut], clock_reset=True)["rejected"] == min(first_size, 2)
+    stream.send(readings[:, cut:])
+    assert stream.send(readings[:, 200:cut], clock_reset=True) == {"skipped": first_size}
+    assert stream.send(readings[:, :200]) == {"skipped": 200}
+    assert_same(bundle, stream.state, state_after(bundle, readings), clean)
+
+
+@pytest.mark.parametrize("cut", [101, 102, 103, 150])
+def test_a_reset_within_a_batch_needs_no_declaring(bundle, clean, cut):
+    readings, stream = clean[:, :300].copy(), Stream(bundle)
+    readings[0, 100:] -= readings[0, 100]
+    for piece in (readings[:, :cut], readings[:, :cut], readings[:, 90:200], readings[:, 200:]):
+        stream.send(piece)
+    assert_same(bundle, stream.state, state_after(bundle, readings), clean)
+
+
+def test_one_time_from_the_future_does_not_make_all_later_samples_late(bundle, clean):
+    readings, stream = clean[:, :200].copy(), Stream(bundle)
+    readings[0, 99] += 1e6
+    stream.send(readings[:, :100])
+    assert stream.send(readings[:, 100:]) == {"accepted": 98, "rejected": 2}
+    assert_same(bundle, stream.state, state_after(bundle, readings), clean)
