@@ -40,7 +40,9 @@ class Cluster:
         try:
             positions = {future: position for position, future in enumerate(self._submit(function, calls))}
             for future in distributed.as_completed(positions, loop=self._client.loop):
-                yield positions[future], _result(future)
+                position, result = positions.pop(future), _result(future)
+                future.release()  # or Dask would run this finished call again if its worker died
+                yield position, result
         except ModuleNotFoundError as error:
             raise CellgaugeError(
                 f"A worker of {self._address} lacks {error.name}. Install cellgauge {cellgauge.__version__} on every "
