@@ -10,6 +10,7 @@ from cellgauge.serving.service import cells, inference, operations, page, statel
 from cellgauge.serving.service.context import Context
 from cellgauge.serving.service.database import Database
 from cellgauge.serving.service.guard import HEALTH_PATHS, Guard
+from cellgauge.serving.service.intake import Intake
 from cellgauge.serving.service.metrics import Metrics
 from cellgauge.serving.service.models import Models
 from cellgauge.serving.service.problems import handle_problems
@@ -37,7 +38,7 @@ def create_app(settings: Settings) -> FastAPI:
         redoc_url=None,
         redirect_slashes=False,
     )
-    app.state.context = Context(models, store, metrics)
+    app.state.context = Context(models, store, metrics, Intake(models, store, metrics))
     app.add_middleware(Guard, settings=settings, metrics=metrics)
     handle_problems(app)
     for router in (cells.router, stateless.router):

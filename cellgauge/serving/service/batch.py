@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain, repeat
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -41,11 +41,11 @@ def from_json(cell_ids: Sequence[str], cells: Sequence[Samples]) -> Batch:
         raise CellgaugeError(f"cell_id: {twice!r} is listed twice. Join its samples into one entry.")
     bounds = np.cumsum([0, *(len(cell.time_s) for cell in cells)])
     _check_size(int(bounds[-1]), MAX_SAMPLES, "samples")
-    columns = [
-        list(chain.from_iterable(getattr(cell, name) or repeat(None, len(cell.time_s)) for cell in cells))
-        for name in READINGS
-    ]
-    return Batch(cell_ids, cells, np.array(columns, dtype=float), bounds)
+    readings = np.full((len(READINGS), bounds[-1]), np.nan)
+    for cell, (start, end) in zip(cells, pairwise(bounds.tolist()), strict=True):
+        for quantity, name in enumerate(READINGS):
+            readings[quantity, start:end] = getattr(cell, name)  # NumPy reads None as NaN
+    return Batch(cell_ids, cells, readings, bounds)
 
 
 def from_arrow(body: bytes) -> Batch:

@@ -12,8 +12,8 @@ from starlette.requests import ClientDisconnect
 
 from cellgauge.serving.service import queries, schemas
 from cellgauge.serving.service.batch import ARROW_STREAM, Batch, from_arrow, from_json
-from cellgauge.serving.service.context import Context, Service
-from cellgauge.serving.service.ingest import Fields, ingest
+from cellgauge.serving.service.context import Service
+from cellgauge.serving.service.ingest import Fields
 from cellgauge.serving.service.settings import MAX_CELLS, MAX_ID_LENGTH, MAX_PAGE_CELLS
 
 router = APIRouter(prefix="/v1", tags=["cells"])
@@ -43,9 +43,9 @@ _BULK_BODY = {
 
 
 @router.post("/cells/{cell_id}/samples", response_model=schemas.CellReply)
-def add_samples(cell_id: PathId, samples: schemas.Samples, service: Service) -> Response:
+async def add_samples(cell_id: PathId, samples: schemas.Samples, service: Service) -> Response:
     """Take one cell's samples, and answer once its state is committed. Sending them again is safe."""
-    return _json(_commit(service, from_json([cell_id], [samples]))[0])
+    return _json(await service.intake.commit_cell(cell_id, samples))
 
 
 @router.post("/samples", response_model=schemas.BulkReply, openapi_extra={"requestBody": _BULK_BODY})
@@ -62,7 +62,7 @@ async def add_bulk_samples(request: Request, service: Service) -> Response:
     except ClientDisconnect as error:
         raise HTTPException(400, "body: ended early.") from error
     parse = from_arrow if media_type == ARROW_STREAM else _parse_bulk
-    return await run_in_threadpool(lambda: _json({"cells": _commit(service, parse(body))}))
+    return await run_in_threadpool(lambda: _json({"cells": service.intake.commit(parse(body))}))
 
 
 @router.get("/cells", response_model=schemas.CellPage)
@@ -115,15 +115,8 @@ def _parse_bulk(body: bytes) -> Batch:
     return from_json([cell.cell_id for cell in cells], cells)
 
 
-def _commit(service: Context, batch: Batch) -> list[Fields]:
-    model = service.models.current
-    outcome, latest = service.store.update(batch.cell_ids, lambda saved: ingest(model.gauge, batch, saved))
-    service.metrics.count_samples(model.id, outcome)
-    return [latest[cell_id] | counts for cell_id, counts in outcome.counts.items()]
-
-
 def _json(content: Fields) -> Response:
-    """A reply that FastAPI does not validate again, which would cost a second trip to a thread."""
+    """A reply that FastAPI does not validate again."""
     return Response(to_json(content), media_type="application/json")
 
 

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
+from cellgauge.serving.service.intake import Intake
 from cellgauge.serving.service.metrics import Metrics
 from cellgauge.serving.service.models import Models
 from cellgauge.serving.service.store import Store
@@ -17,6 +18,7 @@ class Context:
     models: Models
     store: Store
     metrics: Metrics
+    intake: Intake
 
 
 async def _context(request: Request) -> Context:  # async, or FastAPI would send it to a thread

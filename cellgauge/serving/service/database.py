@@ -6,7 +6,20 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import URL, Connection, Engine, Insert, Table, create_engine, event, exc, func, make_url, select
+from sqlalchemy import (
+    URL,
+    ClauseElement,
+    Connection,
+    Engine,
+    Insert,
+    Table,
+    create_engine,
+    event,
+    exc,
+    func,
+    make_url,
+    select,
+)
 from sqlalchemy.dialects import postgresql, sqlite
 
 from cellgauge.errors import CellgaugeError, require_extra
@@ -62,6 +75,10 @@ class Database:
         insert = sqlite.insert(table) if self.is_sqlite else postgresql.insert(table)
         replaced = {column.name: insert.excluded[column.name] for column in table.c if not column.primary_key}
         return insert.on_conflict_do_update(index_elements=list(table.primary_key), set_=replaced)
+
+    def sql(self, statement: ClauseElement) -> str:
+        """A statement for `exec_driver_sql`, with named parameters. That skips SQLAlchemy's work on each row."""
+        return str(statement.compile(self._engine))
 
     def close(self) -> None:
         """Close the connections, which folds SQLite's log into its file."""
@@ -128,7 +145,9 @@ def _parse(address: str) -> URL:
 def _sqlite_engine(url: URL) -> Engine:
     # Without an isolation level the driver begins no transaction of its own, so ours can begin with the write lock.
     arguments = {"timeout": PATIENCE_S, "isolation_level": None}
-    return _set_up(create_engine(url, connect_args=arguments, pool_timeout=PATIENCE_S), _SQLITE_SETUP)
+    return _set_up(
+        create_engine(url, connect_args=arguments, paramstyle="named", pool_timeout=PATIENCE_S), _SQLITE_SETUP
+    )
 
 
 def _postgresql_engine(url: URL) -> Engine:

@@ -67,7 +67,7 @@ def ingest(gauge: Gauge, batch: Batch, saved: Mapping[str, Saved]) -> Outcome:
     skipped, late = _sift(gauge, batch, states, receipts, rows, prints)
     sizes = np.diff(batch.bounds)
     taken = sizes - skipped - late
-    if (taken < sizes).any():
+    if skipped.any() or late.any():
         new = np.arange(len(rows)) >= np.repeat(batch.bounds[1:] - taken, sizes)
         rows, prints = rows[new], prints[new]
     bounds = np.concatenate([[0], np.cumsum(taken)])

@@ -34,6 +34,7 @@ RECEIPTS = np.dtype(
 NO_OFFSET = -1
 
 _NEW, _SEEN, _LATE, _UNDATED = range(4)
+_MULTIPLIERS = (np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB))  # those of SplitMix64
 
 
 def new_receipts() -> NDArray[np.void]:
@@ -45,13 +46,20 @@ def new_receipts() -> NDArray[np.void]:
 
 def fingerprint(readings: NDArray[np.float64]) -> Prints:
     """A hash of each sample, never 0. `readings` has a row for each quantity."""
-    prints = np.zeros(readings.shape[1], np.uint64)
-    for values in readings:
-        prints ^= np.where(np.isnan(values), np.nan, values + 0.0).view(np.uint64)  # one NaN and one zero
-        for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # those of SplitMix64
-            prints ^= prints >> np.uint64(31)
-            prints *= np.uint64(multiplier)
-    return prints | np.uint64(1)
+    return _hash_columns(np.where(np.isnan(readings), np.nan, readings + 0.0).view(np.uint64))  # one NaN, one zero
+
+
+@kernel
+def _hash_columns(bits: Prints) -> Prints:
+    prints = np.empty(bits.shape[1], np.uint64)
+    for sample in range(len(prints)):
+        mixed = np.uint64(0)
+        for value in bits[:, sample]:
+            mixed ^= value
+            for multiplier in _MULTIPLIERS:
+                mixed = (mixed ^ (mixed >> np.uint64(31))) * multiplier
+        prints[sample] = mixed | np.uint64(1)
+    return prints
 
 
 @kernel
@@ -147,7 +155,7 @@ def sift(
             skipped[cell] = min(max(own.samples - offsets[cell], 0), len(batch))
             own.samples = max(own.samples, offsets[cell])
         elif resets[cell] and _declare_reset(own, batch):
-            skipped[cell] = 0
+            skipped[cell] = 0  # all are new, whatever their times
         elif _holds(own.batches, digest[0]):
             skipped[cell] = len(batch)
         else:

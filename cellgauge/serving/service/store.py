@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 
-from sqlalchemy import Connection, bindparam, select
+from sqlalchemy import BindParameter, Connection, bindparam, literal_column, select
 
 from cellgauge.serving.service.database import Database, RaceError
 from cellgauge.serving.service.ingest import Fields, Outcome, Saved
@@ -14,13 +14,18 @@ Advance = Callable[[Mapping[str, Saved]], Outcome]
 
 _ATTEMPTS = 8
 
-_IDS = bindparam("ids", expanding=True)
+_IDS: BindParameter[str] = bindparam("ids", expanding=True)
 # Everybody locks in the same order, so two bulk requests wait for each other and do not deadlock.
 _LOCK_STATES = select(STATES).where(STATES.c.cell_id.in_(_IDS)).order_by(STATES.c.cell_id).with_for_update()
 _READ_CELLS = select(*CELL_COLUMNS).where(CELLS.c.cell_id.in_(_IDS))
-_ADD_STATE, _ADD_POINT = STATES.insert(), HISTORY.insert()
-_REPLACE_STATE = STATES.update().where(STATES.c.cell_id == bindparam("id"))
-_THIN = HISTORY.delete().where(HISTORY.c.cell_id == bindparam("id"), (HISTORY.c.samples - 1) % bindparam("stride") != 0)
+_REPLACE_STATE = (
+    STATES.update()
+    .where(STATES.c.cell_id == bindparam("id"))
+    .values(monitor=bindparam("monitor"), receipts=bindparam("receipts"))
+)
+_THIN = HISTORY.delete().where(
+    HISTORY.c.cell_id == bindparam("id"), HISTORY.c.samples % bindparam("stride") != literal_column("1")
+)
 
 
 class Store:
@@ -28,7 +33,9 @@ class Store:
 
     def __init__(self, database: Database) -> None:
         self.database = database
-        self._put_cell, self._put_fact = database.upsert(CELLS), database.upsert(FACTS)
+        self._add_state, self._replace_state = database.sql(STATES.insert()), database.sql(_REPLACE_STATE)
+        self._add_point, self._thin = database.sql(HISTORY.insert()), database.sql(_THIN)
+        self._put_cell = database.sql(database.upsert(CELLS))
 
     def update(self, cell_ids: Sequence[str], advance: Advance) -> tuple[Outcome, dict[str, Fields]]:
         """Commit what `advance` makes of the cells' saved states. Return that, and every cell's latest estimate.
@@ -62,7 +69,7 @@ class Store:
     def announce_model(self, model_id: str) -> None:
         """Tell the other workers of a change of model."""
         with self.database.writing() as connection:
-            connection.execute(self._put_fact, {"name": "model", "value": model_id})
+            connection.execute(self.database.upsert(FACTS), {"name": "model", "value": model_id})
 
     def _update(self, cell_ids: Sequence[str], advance: Advance) -> tuple[Outcome, dict[str, Fields]]:
         with self.database.writing() as connection:
@@ -77,11 +84,11 @@ class Store:
     def _write(self, connection: Connection, outcome: Outcome, existing: Mapping[str, Saved]) -> None:
         states = sorted(outcome.saved.items())
         for statement, rows in (
-            (_ADD_STATE, [{"cell_id": key, **state._asdict()} for key, state in states if key not in existing]),
-            (_REPLACE_STATE, [{"id": key, **state._asdict()} for key, state in states if key in existing]),
+            (self._add_state, [{"cell_id": key, **state._asdict()} for key, state in states if key not in existing]),
+            (self._replace_state, [{"id": key, **state._asdict()} for key, state in states if key in existing]),
             (self._put_cell, [cell | {"folded_id": key.casefold()} for key, cell in outcome.latest.items()]),
-            (_THIN, [{"id": key, "stride": stride} for key, stride in outcome.strides.items() if key in existing]),
-            (_ADD_POINT, outcome.points),
+            (self._thin, [{"id": key, "stride": stride} for key, stride in outcome.strides.items() if key in existing]),
+            (self._add_point, outcome.points),
         ):
             if rows:
-                connection.execute(statement, rows)
+                connection.exec_driver_sql(statement, rows)

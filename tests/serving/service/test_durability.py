@@ -131,3 +131,18 @@ def test_a_request_that_fails_midway_changes_nothing(serve, clean, as_json, sabo
         before = list(database.iterdump())
         assert send("abc", clean[:, 100:300]).status_code == status
         assert list(database.iterdump()) == before
+
+
+def test_a_damaged_cell_does_not_fail_the_requests_that_share_its_commit(serve, clean, as_json):
+    server, names = serve(), list("abcdef")
+    server.client.post("/v1/cells/c/samples", json=as_json(clean[:, :10]))
+
+    def send(name):
+        return server.client.post(f"/v1/cells/{name}/samples", json=as_json(clean[:, 10:20])).status_code
+
+    with closing(sqlite3.connect(server.folder / "cellgauge.db")) as database, ThreadPoolExecutor(6) as pool:
+        database.execute("UPDATE cellgauge_states SET monitor = x'00'")  # holds the write lock, so requests pile up
+        statuses = pool.map(send, names)
+        time.sleep(0.3)
+        database.commit()
+        assert list(statuses) == [200, 200, 409, 200, 200, 200]
