@@ -1,6 +1,6 @@
 """Time `read_log` against Arrow and pandas on simulated exports, and at a tenth of the rows.
 
-    python experiments/benchmark_reading.py [--rows 500000]
+    python experiments/benchmark_reading.py [--rows 300000]
 
 Each figure is the best of several runs, in turn with the peer's. The peers are told where the header is and leave
 times as text; `read_log` finds the header, parses the times and checks the physics.
@@ -20,7 +20,7 @@ from sample_exports import EXPORTS, cycling
 
 from cellgauge import CellgaugeWarning, read_log
 
-RUNS = 5
+RUNS = 4
 PANDAS_SETTINGS = {
     "arbin": {},
     "maccor_minutes": {"sep": "\t", "skiprows": 3, "index_col": False},
@@ -48,7 +48,7 @@ def best_seconds(*jobs: Callable[[], object]) -> list[tuple[float, float]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, default=500_000)
+    parser.add_argument("--rows", type=int, default=300_000)
     rows = cycling(parser.parse_args().rows)
     warnings.simplefilter("ignore", CellgaugeWarning)
     print("| Export | Peer | Wall time over the peer's | CPU time over the peer's | CPU time for 10 times the rows |")

@@ -12,12 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellgauge._compile import kernel
-from cellgauge.data.log import Floats, Log
-from cellgauge.data.screening import SampleLimits, Screened, screen_log
+from cellgauge.data.log import Floats
+from cellgauge.data.screening import Screened
 
 REST_C_RATE = 0.01
 TAPERED_C_RATE = 0.06
-HALF_CELL_V = 1.0
 LONGEST_STOP_S = 280.0
 """A longer pause ends a phase. Test plans often rest for five minutes; traffic lights take less."""
 SPIKE_REST_S = 20.0
@@ -63,15 +62,6 @@ class Capacities(NamedTuple):
         """Sort the readings, and average those that share a cycle."""
         cycles, group, counts = np.unique(np.array(cycle, float), return_inverse=True, return_counts=True)
         return cls(cycles, np.bincount(group, capacity_ah) / counts)
-
-
-class Survey(NamedTuple):
-    """A log's number of cycles, all the charge that went in and out, and the capacities of its full discharges."""
-
-    cycles: int
-    charged_ah: float
-    discharged_ah: float
-    capacities: Capacities
 
 
 def step_charge_ah(screened: Screened) -> Floats:
@@ -256,32 +246,6 @@ def measure_capacities(
             cycles.append(cycle[rows.start])
             drawn_ah.append(-step_ah[rows][: last + 1].sum())
     return Capacities.from_readings(cycles, drawn_ah)
-
-
-def longest_flow_ah(screened: Screened) -> float:
-    """The most charge that flowed without a change of sign: a rough capacity that needs no threshold."""
-    step_ah = step_charge_ah(screened)
-    flow = np.cumsum(np.diff(step_ah > 0, prepend=False))
-    return float(np.abs(np.bincount(flow, step_ah)).max(initial=0.0))
-
-
-def survey(log: Log, cutoff_v: float | None = None) -> Survey:
-    """Count and measure a log of a cell whose rated capacity is not known. Thresholds scale with its own charge."""
-    complete = np.isfinite(log.time_s + log.current_a + log.voltage_v)
-    currents_a, nothing = np.abs(log.current_a[complete]), Survey(0, 0.0, 0.0, Capacities.from_readings([], []))
-    if not currents_a.any():
-        return nothing
-    one_hour_ah = float(np.quantile(currents_a[currents_a > 0], 0.9))
-    limits = SampleLimits.from_logs([log], one_hour_ah)
-    if limits.max_voltage_v < HALF_CELL_V:  # its voltage spans a decade and more, and may cross zero
-        limits = replace(limits, min_voltage_v=-5.0, max_voltage_v=5.0)
-    screened = screen_log(log, limits)
-    if len(screened.log) == 0 or not 0 < (rough_ah := longest_flow_ah(screened)) < np.inf:
-        return nothing
-    phases, step_ah = find_phases(screened, rough_ah), step_charge_ah(screened)
-    cycle = cycle_numbers(screened, phases)
-    flows_ah = float(step_ah[step_ah > 0].sum()), float(np.abs(step_ah[step_ah < 0]).sum())
-    return Survey(len(np.unique(cycle)), *flows_ah, measure_capacities(screened, phases, cycle, cutoff_v))
 
 
 def reference_soc(screened: Screened, capacity_ah_per_row: Floats, phases: Sequence[Phase] | None = None) -> Floats:

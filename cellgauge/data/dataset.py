@@ -13,7 +13,6 @@ from cellgauge.data.cycles import (
     Phase,
     cycle_numbers,
     find_phases,
-    longest_flow_ah,
     measure_capacities,
     reference_soc,
 )
@@ -22,6 +21,7 @@ from cellgauge.data.labels import LABEL_FILE, interpolate_capacity, listed_label
 from cellgauge.data.log import Floats, Log
 from cellgauge.data.options import OptionsSource, read_options
 from cellgauge.data.screening import SampleLimits, Screened, screen_log
+from cellgauge.data.survey import longest_flow_ah
 from cellgauge.errors import CellgaugeError
 
 

@@ -140,7 +140,9 @@ def _moment(text: str, order: str) -> datetime:
         year = int(parts["y"]) + (0 if len(parts["y"]) > 2 else 2000 if int(parts["y"]) < 70 else 1900)
         day = datetime(year, int(parts["m"]), int(parts["d"]))
         text = f"{day:%Y-%m-%d} " + re.sub(r"^[\s,]*(\d):", r"0\1:", text[match.end() :]).lstrip(" ,")
-    with suppress(ValueError):
+    with suppress(ValueError):  # the usual forms, at a hundredth of dateutil's cost
+        if match := re.fullmatch(r"(\d{4}-\d\d-\d\d) (0\d|1[0-2])(:[\d:.]+) ?([AP])M", text):
+            text = f"{match[1]} {int(match[2]) % 12 + 12 * (match[4] == 'P'):02}{match[3]}"
         if re.match(r"\d{4}-\d\d-\d\d[ T]\d\d:|\d{8}T", text):
             return datetime.fromisoformat(text.strip())
     return _spelled(text)

@@ -31,8 +31,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CHINESE_WORDS = re.compile("电流|电压|时间|循环|温度|℃|μA")
-_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", errors="replace") for byte in range(128, 256)}
-"""Each byte that is not UTF-8 is taken for Windows-1252."""
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u2212", '"""\'\' -')
 
 
@@ -134,9 +132,18 @@ def _decode(block: bytes, encoding: str | None) -> tuple[str, str | None]:
     with suppress(UnicodeError):
         return block.decode(), None
     with suppress(UnicodeError):
-        if _CHINESE_WORDS.search(text := block.decode("gb18030")):
-            return text, "gb18030"
-    return block.decode(errors="surrogateescape").translate(_WESTERN), None
+        if _CHINESE_WORDS.search(block[:65536].decode("gb18030", errors="ignore")):
+            return block.decode("gb18030"), "gb18030"
+    return block.decode(errors="cellgauge.western"), None
+
+
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    """Take bytes that are not UTF-8 for Windows-1252."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", errors="replace"), error.end
+
+
+codecs.register_error("cellgauge.western", _as_western)
 
 
 def tidy_names(texts: Sequence[str | None], source: str) -> list[str]:

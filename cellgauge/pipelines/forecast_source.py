@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 from cellgauge.data.columns import NotALogError
-from cellgauge.data.cycles import Capacities, survey
+from cellgauge.data.cycles import Capacities
 from cellgauge.data.folders import read_cells
 from cellgauge.data.labels import listed_labels, read_labels
 from cellgauge.data.log import Log
 from cellgauge.data.options import OptionsSource, ReadOptions, read_options
 from cellgauge.data.read import log_name, read_log
+from cellgauge.data.survey import survey
 from cellgauge.errors import CellgaugeError
 
 if TYPE_CHECKING:

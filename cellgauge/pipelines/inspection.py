@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cellgauge.data.cycles import survey
 from cellgauge.data.folders import log_files
 from cellgauge.data.log import Floats, Log
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.read import logs_by_cell, open_log
+from cellgauge.data.survey import survey
 from cellgauge.errors import CellgaugeError, CellgaugeWarning, notice
 from cellgauge.pipelines.results import check_result_file, whole_file
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from cellgauge import CellgaugeError, CellgaugeWarning, read_log
-from cellgauge.data.cycles import survey
 from cellgauge.data.joining import join_parts
+from cellgauge.data.survey import survey
 from experiments.sample_exports import cycling
 
 pytestmark = pytest.mark.filterwarnings("error::cellgauge.CellgaugeWarning")
