@@ -107,6 +107,7 @@ def main() -> None:
     arguments.keep.mkdir(parents=True, exist_ok=True)
     corpus = seeds() | {path.name: path.read_bytes() for path in arguments.files}
     rng, outcomes, failures, slowest_s = random.Random(arguments.seed), Counter[str](), set(), 0.0
+    faulthandler.enable()
     warnings.simplefilter("error", RuntimeWarning)
     warnings.simplefilter("ignore", CellgaugeWarning)
     path, end = arguments.keep / "current", time.monotonic() + arguments.seconds

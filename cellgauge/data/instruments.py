@@ -51,6 +51,8 @@ def _check_mat_size(path: Path) -> None:
                 unpacked += len(stream.decompress(packed, 1 << 24))
                 packed = stream.unconsumed_tail
                 check_unpacked(path, unpacked, size)
+            if kind == _MAT_COMPRESSED and not stream.eof:  # the checksum comes last
+                raise EOFError("its compressed data are damaged")
 
 
 def open_neware(path: Path, extension: str) -> MemoryTable:

@@ -103,6 +103,10 @@ def test_a_matlab_struct_is_a_table(tmp_path):
     savemat(tmp_path / "run.mat", {"meas": meas}, do_compression=True)
     assert open_log(tmp_path / "run.mat").format.name == "Kollmeyer set"
     assert_is_the_test(read_log(tmp_path / "run.mat"))
+    whole = (tmp_path / "run.mat").read_bytes()  # without its checksum, damage would reach SciPy and can crash it
+    (tmp_path / "run.mat").write_bytes(whole[:132] + (len(whole) - 140).to_bytes(4, "little") + whole[136:-4])
+    with pytest.raises(CellgaugeError, match="damaged"):
+        read_log(tmp_path / "run.mat")
 
 
 @pytest.mark.parametrize("form", ["mat", "csv"])
