@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from cellgauge import __version__
-from cellgauge.cli import cell, estimate, evaluate, files, forecast, registry, replay, serve, train
+from cellgauge.cli import cell, drive_profile, estimate, evaluate, files, forecast, registry, replay, serve, train
 from cellgauge.cli.console import show_error, show_warning
 from cellgauge.errors import CellgaugeError
 
@@ -22,6 +22,7 @@ app.command()(cell.fit_cell)
 app.command()(evaluate.evaluate)
 app.command()(estimate.estimate)
 app.command()(cell.simulate)
+app.command()(drive_profile.drive_profile)
 app.command()(forecast.forecast)
 app.command()(files.inspect)
 app.command()(files.convert)

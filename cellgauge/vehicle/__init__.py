@@ -1,0 +1,1 @@
+"""Vehicles: drive cycles, and what they ask of a battery."""
