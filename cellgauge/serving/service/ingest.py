@@ -1,8 +1,10 @@
 """Moving saved cells on by a batch of samples. It knows neither HTTP nor SQL."""
 
 import math
+import os
 import time
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,6 +25,9 @@ from cellgauge.serving.service.schemas import READINGS
 from cellgauge.serving.state import STATE, decode_state, encode_state
 
 Fields = dict[str, Any]
+
+_SAMPLES_PER_THREAD = 10_000
+_THREADS = ThreadPoolExecutor(os.cpu_count())
 
 
 class Saved(NamedTuple):
@@ -72,7 +77,7 @@ def ingest(gauge: Gauge, batch: Batch, saved: Mapping[str, Saved]) -> Outcome:
         rows, prints = rows[new], prints[new]
     bounds = np.concatenate([[0], np.cumsum(taken)])
 
-    gauge.advance(states, rows, bounds)
+    _advance(gauge, states, rows, bounds)
     acknowledge(receipts, rows, prints, bounds)
 
     rejected = np.diff(np.searchsorted(np.flatnonzero(rows["flags"] & BAD_SAMPLE), bounds))
@@ -124,6 +129,20 @@ def _sift(
     resets = np.array([options.clock_reset for options in batch.options])
     clocks, limits = states["clock"].copy(), gauge.constants["sample_limits"]
     return sift(receipts, clocks, limits, rows, prints, batch.bounds, offsets, resets)
+
+
+def _advance(gauge: Gauge, states: Records, rows: Records, bounds: Bounds) -> None:
+    """Spread a large batch's cells over the cores. The gauge is most of its cost, and runs without the GIL."""
+
+    def advance_cells(first: int, end: int) -> None:
+        gauge.advance(states[first:end], rows[bounds[first] : bounds[end]], bounds[first : end + 1] - bounds[first])
+
+    parts = min(len(rows) // _SAMPLES_PER_THREAD, len(states))
+    if parts > 1:
+        cuts = np.arange(parts + 1) * len(states) // parts
+        list(_THREADS.map(advance_cells, cuts[:-1], cuts[1:]))
+    else:
+        gauge.advance(states, rows, bounds)
 
 
 def _residuals_v(states: Records) -> NDArray[np.float64]:

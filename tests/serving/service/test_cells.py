@@ -56,11 +56,11 @@ def test_a_cell_is_stored_read_and_forgotten(client, bundle, spoiled, as_json, a
 
 
 def test_arrow_rows_of_cells_may_interleave(client, spoiled, as_json, assert_estimate):
-    logs = [spoiled(seed, 2000) for seed in range(3)]
+    logs = [spoiled(seed, 8000) for seed in range(3)]  # enough to be spread over threads
     columns = as_json(np.stack(logs, axis=2).reshape(4, -1))
-    body = arrow(cell_id=pa.array(["z", "y", "x"] * 2000).dictionary_encode(), offset=[10, 0, None] * 2000, **columns)
+    body = arrow(cell_id=pa.array(["z", "y", "x"] * 8000).dictionary_encode(), offset=[10, 0, None] * 8000, **columns)
     cells = client.post("/v1/samples", content=body, headers=ARROW).json()["cells"]
-    assert [(cell["cell_id"], cell["samples"]) for cell in cells] == [("z", 2010), ("y", 2000), ("x", 2000)]
+    assert [(cell["cell_id"], cell["samples"]) for cell in cells] == [("z", 8010), ("y", 8000), ("x", 8000)]
     for cell, readings in zip(cells, logs, strict=True):
         assert_estimate(cell, readings)
 
