@@ -44,6 +44,8 @@ EXPERT, VOLTAGE, C_RATE = 0, 1, 1 + CURVE_TERMS
 LOG_DSOC, UNSTEADINESS, DRAWN = range(C_RATE + CURRENT_TERMS, len(FEATURES))
 N_FEATURES = len(FEATURES)
 
+EARLY_WINDOWS, LATER_STRIDE = 200, 3
+
 STEP_PRIOR = 0.1
 """The specification's resistance counts as much as current steps of this summed squared C-rate."""
 
@@ -65,7 +67,13 @@ WINDOW_SPEC = np.dtype([(field.name, "f8") for field in fields(WindowSpec)])
 _DSOC, _VOLTAGE, _C_RATE, _LAG, _STEP_RESPONSE, _STEP_SIZE = range(6)
 
 WINDOWING = np.dtype(
-    [("buffering", BUFFERING), ("from_full", "i8"), ("drawn", "f8"), ("ring", "f4", (RING_BUFFERS, 6))]
+    [
+        ("buffering", BUFFERING),
+        ("from_full", "i8"),
+        ("drawn", "f8"),
+        ("windows", "i8"),
+        ("ring", "f4", (RING_BUFFERS, 6)),
+    ]
 )
 """All zeros is the state before the first sample."""
 
@@ -166,6 +174,16 @@ def window_step(state: Record, spec: Record, step_s: float, gap: bool, current_a
     return closed and state.buffering.run_buffers >= SHORTEST_BUFFERS[0]
 
 
+@kernel
+def is_due(state: Record) -> bool:
+    """Whether the models should see the window just completed.
+
+    Neighbours say nearly the same. A new monitor needs the latest, but after a few cycles every third will do.
+    """
+    state.windows = min(state.windows + 1, EARLY_WINDOWS)
+    return state.windows < EARLY_WINDOWS or state.buffering.run_buffers % LATER_STRIDE == 0
+
+
 class Windows(NamedTuple):
     """Every window of a log, and the accepted sample that completed it."""
 
@@ -188,6 +206,6 @@ def _collect(
 
 
 def find_windows(samples: Screened, spec: WindowSpec) -> Windows:
-    """The windows that a monitor would see in these samples."""
+    """Every window in these samples, made as a monitor makes them."""
     state, log = np.zeros(1, WINDOWING)[0], samples.log
     return Windows(*_collect(state, spec.pack(), samples.step_s, samples.gap, log.current_a, log.voltage_v))

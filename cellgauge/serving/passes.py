@@ -31,7 +31,7 @@ from cellgauge.estimators.ranges import RANGES, outside
 from cellgauge.estimators.resistance import track_resistance
 from cellgauge.estimators.spkf import spkf_soc, spkf_start, spkf_step
 from cellgauge.features.buffers import REST_C_RATE
-from cellgauge.features.windows import RING_BUFFERS, WINDOW_SPEC, describe_window, window_step
+from cellgauge.features.windows import RING_BUFFERS, WINDOW_SPEC, describe_window, is_due, window_step
 from cellgauge.serving.graphs import NOVELTY, SOH, SOH_STD
 
 Records = NDArray[np.void]
@@ -97,7 +97,8 @@ def find_evidence(states: Records, packed: Records, rows: Records, bounds: Bound
             if flags == BAD_SAMPLE or not constants.learned:
                 continue
             direction = buffering.direction
-            if window_step(state.windowing, constants.windows, row.step_s, flags == GAP, row.current_a, row.voltage_v):
+            sample = row.step_s, flags == GAP, row.current_a, row.voltage_v
+            if window_step(state.windowing, constants.windows, *sample) and is_due(state.windowing):
                 describe_window(state.windowing, constants.windows, features[count])
                 row.window, row.nested = count, buffering.run_buffers <= RING_BUFFERS
                 count += 1
