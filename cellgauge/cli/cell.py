@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from cellgauge.data.options import ReadOptions
     from cellgauge.pipelines.simulate import SimulationSummary
     from cellgauge.training.cell_fit import CellFit
+    from cellgauge.training.circuit_ranking import Ranking
 
 _RANGE_LABELS = {"soc": "SOC", "current_a": "Current, A", "voltage_v": "Voltage, V", "temperature_c": "Temperature, °C"}
 
@@ -25,6 +26,15 @@ def fit_cell(
     ],
     capacity: Annotated[float, Option(metavar="AH", help="The charge between SOC 1 and SOC 0, in Ah.")],
     out: Annotated[Path, Option(metavar="BUNDLE", help="The bundle to write.")],
+    structure: Annotated[
+        str,
+        Option(
+            metavar="NAME",
+            help="full, combined, rint, huria, plett, randles, modified-randles, 1rc, 2rc, 1rc-hysteresis or "
+            "2rc-hysteresis. Or best, which ranks them all on left-out data and keeps the first.",
+        ),
+    ] = "full",
+    ocv: Annotated[str, Option(metavar="FORM", help="table, polynomial or spline.")] = "table",
     plot: Annotated[Path | None, Option(metavar="FILE.png", help="The fit's plot. Default: BUNDLE.png.")] = None,
     gap: Annotated[
         float | None, Option(metavar="S", help="The longest step that is integrated. Default: from the sampling.")
@@ -68,10 +78,26 @@ def fit_cell(
         from cellgauge.pipelines.fit_cell import characterise, plot_beside
 
         plot = plot or plot_beside(out)
-        result = characterise(logs, capacity, power, gap, out, plot, progress, reading)
+        result = characterise(logs, capacity, power, gap, out, plot, progress, reading, structure, ocv)
+    if result.ranking:
+        _show_ranking(result.ranking)
     _show_fit(result.fit)
     _show_limits(result.bundle.manifest)
     print(f"\nBundle:  {printable(out)}\nPlot:    {printable(plot)}")
+
+
+def _show_ranking(ranking: "Ranking") -> None:
+    show_table(
+        "The structures, by their voltage RMSE on left-out data",
+        ["Structure", "Left out, mV", "Fitted, mV"],
+        [
+            (score.name + ("" if score.converged else " (unsettled)"), score.left_out_rmse_mv, score.fitted_rmse_mv)
+            for score in ranking.scores
+        ],
+    )
+    split = "Split by time, leaving out every third stretch of" if ranking.by_time else "Split by log, leaving out"
+    print(f"\n{split} {printable(', '.join(ranking.left_out))}.")
+    print(f"The bundle holds {ranking.scores[0].name}, fitted again to all the data.")
 
 
 def _show_fit(fit: "CellFit") -> None:

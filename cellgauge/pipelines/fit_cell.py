@@ -19,9 +19,14 @@ from cellgauge.estimators.power_limits import PowerLimits, check_limits
 from cellgauge.estimators.ranges import Ranges
 from cellgauge.pipelines.results import check_result_file, whole_file
 from cellgauge.training import cell_fit
+from cellgauge.training.circuit_ranking import Ranking, rank_structures
+from cellgauge.training.circuit_structures import all_structures, named_structure
 
 if TYPE_CHECKING:
     import pandas as pd
+
+BEST = "best"
+"""In place of a structure's name: rank them all on left-out data, and fit the first."""
 
 PathLike = str | os.PathLike[str]
 LogSource: TypeAlias = "Log | pd.DataFrame | PathLike"
@@ -29,16 +34,19 @@ LogSource: TypeAlias = "Log | pd.DataFrame | PathLike"
 
 @dataclass(frozen=True, eq=False)
 class Characterisation:
-    """A bundle, and how well its cell matches the logs."""
+    """A bundle, how well its cell matches the logs, and the ranking that chose its structure if one did."""
 
     bundle: Bundle
     fit: cell_fit.CellFit
+    ranking: Ranking | None
 
 
 def fit_cell(
     logs: "Sequence[LogSource] | LogSource",
     capacity_ah: float,
     *,
+    structure: str = "full",
+    ocv: str = "table",
     power: Mapping[str, float] | None = None,
     gap_s: float | None = None,
     out: PathLike | None = None,
@@ -54,6 +62,11 @@ def fit_cell(
         Each starts full, unless it starts by charging from empty.
     capacity_ah
         SOC's denominator: SOC is 1 at full, and 0 once this much has been drawn.
+    structure
+        ``full``, a simpler circuit such as ``rint``, ``randles``, ``2rc`` or ``1rc-hysteresis``, or ``best`` for the
+        one with the least voltage error on left-out data.
+    ocv
+        ``table``, ``polynomial`` or ``spline``. None of them can fall as SOC rises.
     power
         Operating limits, such as ``{"min_voltage_v": 2.5, "max_discharge_a": 20}``. The keys are those of `train`'s
         ``[power]`` table. Those left out come from the logs.
@@ -69,7 +82,9 @@ def fit_cell(
     single = isinstance(logs, str | os.PathLike | Log) or hasattr(logs, "columns")
     sources = [logs] if single else list(logs)  # type: ignore[arg-type]
     destinations = Path(out) if out else None, Path(plot) if plot else None
-    return characterise(sources, capacity_ah, power or {}, gap_s, *destinations, options=options).bundle
+    return characterise(
+        sources, capacity_ah, power or {}, gap_s, *destinations, options=options, structure=structure, ocv=ocv
+    ).bundle
 
 
 def characterise(
@@ -81,9 +96,12 @@ def characterise(
     plot: Path | None,
     progress: Callable[[str], None] = lambda step: None,
     options: OptionsSource = None,
+    structure: str = "full",
+    ocv: str = "table",
 ) -> Characterisation:
     """`fit_cell`, with progress and the fit itself. Options and destinations are checked before the work."""
     chosen = check_limits(dict(power))
+    candidates = all_structures(ocv) if structure == BEST else {structure: named_structure(structure, ocv)}
     if gap_s is not None and not 0 < gap_s < float("inf"):
         raise CellgaugeError(f"The gap limit is {gap_s:g}. Give a positive number of seconds.")
     if out:
@@ -92,8 +110,11 @@ def characterise(
         _check_plot(plot, out, [Path(source) for source in sources if isinstance(source, str | os.PathLike)])
     progress("Reading the logs")
     logs = _named_apart([read_log(source, options=options) for source in sources])
+    ranking = rank_structures(logs, float(capacity_ah), candidates, gap_s, progress) if structure == BEST else None
     progress(f"Fitting the cell to {sum(map(len, logs)):,} samples")
-    fit = cell_fit.fit_cell(logs, float(capacity_ah), gap_s=gap_s)
+    fit = cell_fit.fit_cell(
+        logs, float(capacity_ah), candidates[ranking.scores[0].name if ranking else structure], gap_s
+    )
     accepted = [screen_log(log, fit.limits).log for log in logs]
     manifest = Manifest(
         rated_capacity_ah=float(capacity_ah),
@@ -108,7 +129,7 @@ def characterise(
     if plot:
         progress("Plotting")
         _save_plot(fit, plot)
-    return Characterisation(bundle, fit)
+    return Characterisation(bundle, fit, ranking)
 
 
 def plot_beside(bundle: Path) -> Path:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -71,6 +72,14 @@ class CellFit:
         return float(np.mean([log.voltage_rmse_mv for log in self.logs]))
 
 
+class Layout(NamedTuple):
+    """What the logs were screened with, their accepted samples, and those samples with their SOC."""
+
+    limits: SampleLimits
+    accepted: list[Screened]
+    parts: list[Runs]
+
+
 def fit_cell(
     logs: Sequence[Log], capacity_ah: float, structure: Structure | None = None, gap_s: float | None = None
 ) -> CellFit:
@@ -85,19 +94,8 @@ def fit_cell(
     gap_s
         The longest step that is integrated. By default it is set from the logs' sampling.
     """
-    _check_inputs(logs, capacity_ah)
-    limits = SampleLimits.from_logs(logs, capacity_ah, gap_s)
-    accepted = [screen_log(log, limits) for log in logs]
-    for screened in accepted:
-        if len(screened.rows) < FEWEST_SAMPLES:
-            raise CellgaugeError(
-                f"{screened.log.name} has too few believable samples. Check its units, or leave it out."
-            )
-    socs = _reference_socs(accepted, capacity_ah)
-    parts = [
-        make_run(screened, soc, capacity_ah, rested_hysteresis(np.clip(soc[0], 0, 1)), COMPARED_SAMPLES // len(logs))
-        for screened, soc in zip(accepted, socs, strict=True)
-    ]
+    limits, accepted, parts = lay_out(logs, capacity_ah, gap_s)
+    socs = [part.soc for part in parts]
     runs = join_runs(parts)
     circuit = fit_circuit(runs, capacity_ah, structure)
     if not circuit.converged:
@@ -124,6 +122,24 @@ def fit_cell(
         if np.isfinite(values).any()
     }
     return CellFit(model, fits, ranges, limits, circuit.converged)
+
+
+def lay_out(logs: Sequence[Log], capacity_ah: float, gap_s: float | None) -> Layout:
+    """Check and screen the logs, and find the SOC of every sample."""
+    _check_inputs(logs, capacity_ah)
+    limits = SampleLimits.from_logs(logs, capacity_ah, gap_s)
+    accepted = [screen_log(log, limits) for log in logs]
+    for screened in accepted:
+        if len(screened.rows) < FEWEST_SAMPLES:
+            raise CellgaugeError(
+                f"{screened.log.name} has too few believable samples. Check its units, or leave it out."
+            )
+    socs = _reference_socs(accepted, capacity_ah)
+    parts = [
+        make_run(screened, soc, capacity_ah, rested_hysteresis(np.clip(soc[0], 0, 1)), COMPARED_SAMPLES // len(logs))
+        for screened, soc in zip(accepted, socs, strict=True)
+    ]
+    return Layout(limits, accepted, parts)
 
 
 def _check_inputs(logs: Sequence[Log], capacity_ah: float) -> None:

@@ -10,6 +10,7 @@ from cellgauge.cell.model import BRANCHES, OCV_SOC, TABLE_SHAPE, TEMPERATURES, C
 from cellgauge.data.log import Floats
 from cellgauge.training.circuit_gradient import normal_equations, replay
 from cellgauge.training.circuit_noise import estimate_noise
+from cellgauge.training.circuit_ocv import as_formula
 from cellgauge.training.circuit_parameters import Structure, prior_precision, to_model, to_vector, value_jacobian
 from cellgauge.training.circuit_runs import Runs
 
@@ -45,6 +46,9 @@ def fit_circuit(
     structure = structure or Structure()
     guess = first_guess(runs, capacity_ah, structure) if start is None else replace(start, capacity_ah=capacity_ah)
     guess = replace(guess, typical_temperature_c=_typical_temperature_c(runs, guess.typical_temperature_c))
+    if structure.ocv != "table":
+        table_v = fit_circuit(runs, capacity_ah, replace(structure, ocv="table"), start).model.ocv_v
+        guess = replace(guess, ocv_v=as_formula(table_v, structure.ocv, runs.soc.min(), runs.soc.max()))
     origin, freedoms = to_vector(guess), structure.freedoms()
     precision = freedoms.T @ prior_precision(guess.temperature_c[1] - guess.temperature_c[0]) @ freedoms
     error_v = ERROR_SHARE * float(np.median(runs.voltage_v))

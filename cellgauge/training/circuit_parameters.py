@@ -49,12 +49,18 @@ class Structure:
         Whether elements vary with SOC and temperature.
     nonlinear
         Whether to fit diffusion, and the easing of the branches at high current.
+    level_hysteresis
+        Whether the hysteresis is of one size at every SOC.
+    ocv
+        ``table``, or one of `circuit_ocv.FORMULAS`. A formula's shape is found first, and only its level is then free.
     """
 
     branches: int = BRANCHES
     hysteresis: bool = True
     tabulated: bool = True
     nonlinear: bool = True
+    level_hysteresis: bool = False
+    ocv: str = "table"
 
     def __post_init__(self) -> None:
         if self.branches not in range(BRANCHES + 1):
@@ -72,11 +78,15 @@ class Structure:
     def freedoms(self) -> sparse.csr_array:
         """A column for each free parameter, marking the entries of the vector that move with it."""
         leader = np.arange(SIZE)
+        if self.level_hysteresis:
+            leader[INDEX["hysteresis_v"]] = INDEX["hysteresis_v"][0]
         if not self.tabulated:
             tables = [*INDEX["resistance_ohm"], INDEX["hysteresis_v"], *INDEX["diffusion_s"], *INDEX["easing_per_a"]]
             for table in tables:
                 leader[table] = table.min()
-        rows = np.flatnonzero(self.present())
+        free = self.present()
+        free[INDEX["ocv_v"][1:]] = self.ocv == "table"
+        rows = np.flatnonzero(free)
         columns = np.unique(leader[rows], return_inverse=True)[1]
         return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(SIZE, columns.max() + 1))
 
