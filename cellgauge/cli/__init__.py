@@ -9,7 +9,20 @@ from typing import Annotated
 import typer
 
 from cellgauge import __version__
-from cellgauge.cli import cell, drive_profile, estimate, evaluate, files, forecast, registry, replay, serve, train
+from cellgauge.cli import (
+    cell,
+    drive_profile,
+    estimate,
+    evaluate,
+    files,
+    forecast,
+    identify,
+    indicators,
+    registry,
+    replay,
+    serve,
+    train,
+)
 from cellgauge.cli.console import show_error, show_warning
 from cellgauge.errors import CellgaugeError
 
@@ -24,6 +37,9 @@ app.command()(estimate.estimate)
 app.command()(cell.simulate)
 app.command()(drive_profile.drive_profile)
 app.command()(forecast.forecast)
+app.command()(indicators.indicators)
+app.command()(indicators.rest_voltage)
+app.add_typer(identify.app, name="identify")
 app.command()(files.inspect)
 app.command()(files.convert)
 app.command()(serve.serve)
