@@ -26,6 +26,10 @@ STEP_C_RATE = 0.1
 REVERSAL = 0.03
 """Charge that may flow against a run, as regenerative pulses do, before a run the other way begins."""
 
+TIE_S, TIE_SOC = 0.0013, 1e-7
+"""Round currents and times reach a buffer's edge, or a reversal, exactly at a sample. These margins settle such ties,
+which rounding would otherwise settle one way here and another in the single-precision C export."""
+
 
 @dataclass(frozen=True)
 class BufferSpec:
@@ -112,7 +116,7 @@ def offer_sample(state: Record, spec: Record, step_s: float, gap: bool, current_
         state.started, state.seen_full, step_s = 1, 0, 0.0
         state.c_rate, state.lag, state.voltage_v = c_rate, c_rate, voltage_v
     state.against = max(state.against - state.direction * c_rate * step_s / 3600.0, 0.0)
-    if state.against > REVERSAL:
+    if state.against > REVERSAL + TIE_SOC:
         _end_run(state)
     if voltage_v >= spec.full_voltage_v and -REST_C_RATE < c_rate < TAPERED_C_RATE:
         _end_run(state)
@@ -173,10 +177,10 @@ def close_next(state: Record, spec: Record) -> bool:
         _empty(buffer)
     while state.pending_s > 0.0:
         seconds = _seconds_to_close(state, spec)
-        if seconds > state.pending_s:
+        if seconds > state.pending_s + TIE_S:
             _fill(state, spec, state.pending_s)
             return False
-        _fill(state, spec, seconds)
+        _fill(state, spec, min(seconds, state.pending_s))
         direction = 1 if buffer.dsoc > 0.0 else -1
         if abs(buffer.dsoc) * 3600.0 < REST_C_RATE * buffer.duration_s and spec.buffer_s > 0.0:
             _empty(buffer)  # the time ran out during a rest
