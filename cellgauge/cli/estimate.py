@@ -8,6 +8,7 @@ from typer import Argument, Exit, Option
 
 from cellgauge.cli.console import printable, show_error, show_progress, show_table
 from cellgauge.cli.reading import reads_logs
+from cellgauge.estimators.filters.names import DEFAULT_FILTER, FILTERS
 
 if TYPE_CHECKING:
     from cellgauge.data.options import ReadOptions
@@ -33,6 +34,13 @@ def estimate(
     initial_soh: Annotated[float | None, Option(help="A guess such as 0.9. Default: the training cells' mean.")] = None,
     initial_soh_std: Annotated[float, Option(help="The standard deviation of that guess.")] = 0.02,
     horizon: Annotated[float | None, Option(metavar="S", help="Of the power limits. Default: the bundle's.")] = None,
+    filter_name: Annotated[
+        str, Option("--filter", metavar="NAME", help=f"The SOC filter: {', '.join(FILTERS)}.")
+    ] = DEFAULT_FILTER,
+    start_from: Annotated[
+        Path | None, Option(metavar="FILE.json", help="A circuit from `identify` for the filter to start from.")
+    ] = None,
+    noise: Annotated[Path | None, Option(metavar="FILE.json", help="The filter's noise, from `tune-noise`.")] = None,
     file_format: Annotated[FileFormat, Option("--format", help="The result tables' format.")] = FileFormat.csv,
     summary: Annotated[
         Path | None, Option(metavar="FILE", help="Write a row per cell here. Default for a folder: in DIR/_fleet.")
@@ -49,11 +57,17 @@ def estimate(
         "initial_soh": initial_soh,
         "initial_soh_std": initial_soh_std,
         "horizon_s": horizon,
+        "filter": filter_name,
     }
     with show_progress() as progress:
         from cellgauge.bundle.bundle import load
+        from cellgauge.cell.identified import IdentifiedCircuit
+        from cellgauge.estimators.filters.noise import FilterNoise
         from cellgauge.pipelines.fleet import estimate_fleet
 
+        # Read here, so that a cluster's workers need no copy and --resume notices a change.
+        options["start_from"] = start_from and IdentifiedCircuit.read(start_from)
+        options["noise"] = noise and FilterNoise.read(noise)
         progress("Estimating")
         options |= {"summary": summary, "resume": resume, "scheduler": scheduler, "progress": progress}
         fleet = estimate_fleet(load(bundle), logs, out, file_format, reading, **options)

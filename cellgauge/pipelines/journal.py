@@ -30,7 +30,7 @@ class Journal:
     def fingerprint(self, source: Source) -> str:
         """A hash of all that decides a source's results. Take it before reading, in case the files still grow."""
         files = [(str(file.resolve()), _stamp(file)) for file in source.files]
-        return hashlib.sha256(json.dumps([self._settings, files], sort_keys=True).encode()).hexdigest()
+        return hashlib.sha256(json.dumps([self._settings, files], sort_keys=True, default=repr).encode()).hexdigest()
 
     def finished(self, result: Path, fingerprint: str) -> list[LogSummary] | None:
         """The summaries of an earlier run from the same input, if its result files are still as it left them."""

@@ -1,6 +1,7 @@
 """A bundle made ready to run. It holds no cell's state, so monitors and threads share it."""
 
 import math
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,6 +14,9 @@ from cellgauge.features.windows import N_FEATURES
 from cellgauge.serving.graphs import EVIDENCE, HealthModels
 from cellgauge.serving.passes import CONSTANTS, Bounds, Records, find_evidence, track_charge, track_health
 from cellgauge.serving.state import STATE
+
+if TYPE_CHECKING:
+    from cellgauge.serving.chosen_filter import ChosenFilter
 
 INITIAL_SOC_STD, INITIAL_SOH_STD = 0.3, 0.02
 
@@ -81,13 +85,19 @@ class Gauge:
             record[part] = np.zeros((), STATE[part])
         record["bundle_id"] = self.bundle_id
 
-    def advance(self, states: Records, rows: Records, bounds: Bounds) -> None:
-        """Fill in the estimates of rows that hold samples, and move the states on. See `passes` for the layout."""
+    def advance(self, states: Records, rows: Records, bounds: Bounds, chosen: "ChosenFilter | None" = None) -> None:
+        """Fill in the estimates of rows that hold samples, and move the states on. See `passes` for the layout.
+
+        A chosen filter belongs to one cell, so the batch must then hold that cell alone.
+        """
         features = np.empty((len(rows), N_FEATURES))
         windows = find_evidence(states, self._packed, rows, bounds, features)
         evidence = self.models(features[:windows]) if windows and self.models else _NO_EVIDENCE
         track_health(states, self._packed, self.class_edges, rows, bounds, evidence)
-        track_charge(states, self._packed, self.circuits, rows, bounds)
+        if chosen is None:
+            track_charge(states, self._packed, self.circuits, rows, bounds)
+        else:
+            chosen.track(states, self._packed, self.circuits, rows)
 
 
 def _check_fraction(name: str, value: float | None, lowest: float, highest: float) -> None:

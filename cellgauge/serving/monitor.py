@@ -14,15 +14,20 @@ from cellgauge.data.log import Floats, Log
 from cellgauge.data.read import read_log
 from cellgauge.data.screening import FLAG_NAMES
 from cellgauge.errors import CellgaugeError
+from cellgauge.estimators.filters.names import DEFAULT_FILTER, check_filter
 from cellgauge.estimators.power import Capability
 from cellgauge.estimators.power_limits import check_limit
 from cellgauge.estimators.resistance import resistance_ratio
 from cellgauge.serving.gauge import INITIAL_SOC_STD, INITIAL_SOH_STD, Gauge
 from cellgauge.serving.passes import ROW, Records, present_capability
-from cellgauge.serving.state import decode_state, encode_state
+from cellgauge.serving.state import SavedFilter, decode_any_state, encode_state
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from cellgauge.cell.identified import IdentifiedCircuit
+    from cellgauge.estimators.filters.noise import FilterNoise
+    from cellgauge.serving.chosen_filter import ChosenFilter
 
 
 class Estimate(NamedTuple):
@@ -76,6 +81,12 @@ class Monitor:
         The same for SOH. Without a guess, it starts as the spread of the training cells.
     horizon_s
         How long the power limits can be held. By default it is the saved state's, or else the bundle's.
+    filter
+        The SOC filter's name, as in docs/filters.md. By default it is the saved state's, or else ``spkf``.
+    start_from
+        A circuit that `cellgauge identify` found, or its file, for a filter other than ``spkf`` to start from.
+    noise
+        What `cellgauge.tune_noise` returned, or its file, for the EKFs and the UKF.
     state
         What `save_state` returned, to carry on from there. It may come from another bundle of the same rated capacity.
     """
@@ -89,26 +100,45 @@ class Monitor:
         initial_soh: float | None = None,
         initial_soh_std: float = INITIAL_SOH_STD,
         horizon_s: float | None = None,
+        filter: str | None = None,
+        start_from: "IdentifiedCircuit | str | os.PathLike[str] | None" = None,
+        noise: "FilterNoise | str | os.PathLike[str] | None" = None,
         state: bytes | None = None,
     ) -> None:
         self._gauge = Gauge.of(bundle if isinstance(bundle, Bundle) else load(bundle))
+        saved = None
+        if filter is not None:
+            check_filter(filter)
         if state is None:
             self._state = self._gauge.new_state(initial_soc, initial_soc_std, initial_soh, initial_soh_std)
         elif initial_soc is None and initial_soh is None:
-            self._state = decode_state(state)
+            self._state, saved = decode_any_state(state)
+            _check_restored(
+                saved.name if saved else DEFAULT_FILTER, filter, start_from is not None or noise is not None
+            )
             self._gauge.adopt(self._state)
         else:
             raise CellgaugeError("A saved state already holds SOC and SOH. Give it or the initial guesses, not both.")
         if horizon_s is not None:
             check_limit("horizon_s", horizon_s)
             self._state["horizon_s"] = horizon_s
+        self._chosen = _choose(filter, saved)
+        if self._chosen:
+            if start_from is not None:
+                self._chosen.start_from(start_from, self._gauge.circuits[0])
+            if noise is not None:
+                self._chosen.assume(noise)
+        elif start_from is not None or noise is not None:
+            raise CellgaugeError(
+                f"{DEFAULT_FILTER} takes its circuit and noise from the bundle. Choose a filter such as dual-ekf."
+            )
         self._row = np.zeros(1, ROW)
         self._sample = self._row.view(np.float64)[:4]
 
     def update(self, time_s: float, current_a: float, voltage_v: float, temperature_c: float | None = None) -> Estimate:
         """Take one sample. Positive current charges, and None or NaN is a missing reading."""
         self._sample[:] = time_s, current_a, voltage_v, math.nan if temperature_c is None else temperature_c
-        self._gauge.advance(self._state, self._row, _ONE_ROW)
+        self._gauge.advance(self._state, self._row, _ONE_ROW, self._chosen)
         return estimate_of(cast(tuple[Any, ...], self._row.item(0)))
 
     def run(self, log: "Log | pd.DataFrame | str | os.PathLike[str]") -> "pd.DataFrame":
@@ -145,9 +175,22 @@ class Monitor:
         """
         return resistance_ratio(self._state[0]["resistance"])
 
+    @property
+    def filter(self) -> str:
+        """The SOC filter's name."""
+        return self._chosen.name if self._chosen else DEFAULT_FILTER
+
+    @property
+    def tracked_circuit(self) -> "IdentifiedCircuit | None":
+        """The resistances and time constants that the filter now uses, with errors for those that it tracks.
+
+        It is None before the first sample, and for ``spkf``.
+        """
+        return self._chosen.circuit(self._state[0], self._gauge.circuits) if self._chosen else None
+
     def save_state(self) -> bytes:
         """The state as a few kilobytes, versioned and checksummed, for ``Monitor(bundle, state=...)``."""
-        return encode_state(self._state)
+        return encode_state(self._state, self._chosen.save() if self._chosen else None)
 
     def _capability(self, horizon_s: float | None) -> Capability:
         if horizon_s is not None:
@@ -162,7 +205,7 @@ class Monitor:
         for start in range(0, len(log), _CHUNK_ROWS):
             rows = chunk[: len(log) - start]
             _put_samples(rows, np.array([values[start : start + len(rows)] for values in samples], float))
-            self._gauge.advance(self._state, rows, np.array([0, len(rows)]))
+            self._gauge.advance(self._state, rows, np.array([0, len(rows)]), self._chosen)
             _take_estimates(rows, start, tuple(columns.values()))
         return columns
 
@@ -187,6 +230,23 @@ def _take_estimates(rows: Records, start: int, columns: tuple[NDArray[Any], ...]
             row.soh_class,
         )
         discharge_w[index], charge_w[index] = row.discharge_limit_w, row.charge_limit_w
+
+
+def _choose(name: str | None, saved: SavedFilter | None) -> "ChosenFilter | None":
+    if saved is None and (name is None or name == DEFAULT_FILTER):
+        return None
+    from cellgauge.serving.chosen_filter import ChosenFilter
+
+    return ChosenFilter.restore(saved) if saved else ChosenFilter(str(name))
+
+
+def _check_restored(saved_name: str, name: str | None, has_settings: bool) -> None:
+    if name not in (None, saved_name):
+        raise CellgaugeError(
+            f"The state is of the filter {saved_name}, not {name}. Leave out the filter, or the state."
+        )
+    if has_settings:
+        raise CellgaugeError("A saved state already holds its filter's circuit and noise. Give it or them, not both.")
 
 
 def _check_demand(name: str, value: float) -> None:

@@ -1,7 +1,12 @@
-"""One cell's whole state: a record of fixed size, and its saved form."""
+"""One cell's whole state: a record of fixed size, and its saved form.
+
+The saved form is a header and the record. A filter other than the default adds its name and a record of its own, whose
+layout that name decides. So a new filter changes no existing state.
+"""
 
 import struct
 import zlib
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,17 +44,36 @@ STATE = np.dtype(
 )
 
 _MAGIC = b"CGST"
-_HEADER = struct.Struct("<4sII")  # magic, version, CRC-32 of the record
+_HEADER = struct.Struct("<4sII")  # magic, version, CRC-32 of the rest
+
+DAMAGED = "The state is damaged. Restore an earlier one, or start the cell with a new monitor."
 
 
-def encode_state(state: NDArray[np.void]) -> bytes:
+class SavedFilter(NamedTuple):
+    """What a filter other than the default adds to a saved state."""
+
+    name: str
+    record: bytes
+
+
+def encode_state(state: NDArray[np.void], chosen: SavedFilter | None = None) -> bytes:
     """The saved form of an array that holds one state."""
     record = state.tobytes()
+    if chosen:
+        record += chosen.name.encode() + b"\0" + chosen.record
     return _HEADER.pack(_MAGIC, STATE_VERSION, zlib.crc32(record)) + record
 
 
 def decode_state(saved: bytes) -> NDArray[np.void]:
-    """Check a saved state, and return it as an array of one."""
+    """Check a saved state of the default filter, and return it as an array of one."""
+    state, chosen = decode_any_state(saved)
+    if chosen:
+        raise CellgaugeError(f"The state is of the filter {chosen.name!r}. Carry on with Monitor(bundle, state=...).")
+    return state
+
+
+def decode_any_state(saved: bytes) -> tuple[NDArray[np.void], SavedFilter | None]:
+    """The same for a state of any filter, with that filter's part."""
     if not isinstance(saved, bytes | bytearray | memoryview) or len(saved) < _HEADER.size or saved[:4] != _MAGIC:
         raise CellgaugeError("This is not a monitor's state. Give the bytes that Monitor.save_state returned.")
     _, version, checksum = _HEADER.unpack_from(saved)
@@ -59,6 +83,9 @@ def decode_state(saved: bytes) -> NDArray[np.void]:
             "Upgrade cellgauge."
         )
     record = bytearray(saved[_HEADER.size :])
-    if len(record) != STATE.itemsize or zlib.crc32(record) != checksum:
-        raise CellgaugeError("The state is damaged. Restore an earlier one, or start the cell with a new monitor.")
-    return np.frombuffer(record, STATE)
+    if len(record) < STATE.itemsize or zlib.crc32(record) != checksum:
+        raise CellgaugeError(DAMAGED)
+    if len(record) == STATE.itemsize:
+        return np.frombuffer(record, STATE), None
+    name, _, own = bytes(record[STATE.itemsize :]).partition(b"\0")
+    return np.frombuffer(record, STATE, 1), SavedFilter(name.decode(errors="replace"), own)
