@@ -1,4 +1,5 @@
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
@@ -27,8 +28,7 @@ def measured():
 @pytest.fixture(scope="session")
 def demo(tmp_path_factory):
     """One real run of `cellgauge demo`, shared by every test and every worker: its folder and what it printed."""
-    root = tmp_path_factory.getbasetemp()
-    root = root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
+    root = shared_folder(tmp_path_factory)
     folder, printed = root / "demo", root / "demo.txt"
     with FileLock(root / "demo.lock"):
         if not printed.exists():
@@ -36,6 +36,23 @@ def demo(tmp_path_factory):
             assert done.returncode == 0, done.stderr
             printed.write_text(done.stdout)
     return SimpleNamespace(folder=folder, printed=printed.read_text())
+
+
+@pytest.fixture(scope="session")
+def nasa(measured, tmp_path_factory):
+    """One training on NASA's cells without B0005, shared like `demo`: the `bundle`, and the `unseen` cells' scores."""
+    from cellgauge.pipelines.train import run_training
+    from cellgauge.training.settings import Settings
+
+    root = shared_folder(tmp_path_factory)
+    path, scores = root / "nasa.bundle", root / "nasa.pickle"
+    with FileLock(root / "nasa.lock"):
+        if not scores.exists():
+            cells, tracking = measured / "ageing/nasa", tmp_path_factory.mktemp("tracking")
+            training = run_training(cells, 2.0, ["B0005"], Settings(), None, tracking_folder=tracking)
+            training.bundle.save(path)
+            scores.write_bytes(pickle.dumps(training.tests.unseen))
+    return SimpleNamespace(bundle=cellgauge.load(path), unseen=pickle.loads(scores.read_bytes()))
 
 
 @pytest.fixture(scope="session")
@@ -104,6 +121,11 @@ def cli(capsys, tmp_path, monkeypatch):
         return SimpleNamespace(status=stop.value.code or 0, out=out, err=err)
 
     return run
+
+
+def shared_folder(tmp_path_factory):
+    root = tmp_path_factory.getbasetemp()
+    return root.parent if "PYTEST_XDIST_WORKER" in os.environ else root
 
 
 def run_cli(*arguments):

@@ -47,9 +47,8 @@ def test_one_young_cell_is_split_by_time_borrows_circuits_and_trains_the_same_tw
     assert "rests on left-out windows" in untested
 
 
-def test_an_unseen_measured_cell(measured, tmp_path):
-    training = run_training(measured / "ageing/nasa", 2.0, ["B0005"], Settings(), None, tracking_folder=tmp_path)
-    (score,) = training.tests.unseen
+def test_an_unseen_measured_cell(nasa):
+    (score,) = nasa.unseen
     assert score.figures()["life_soh_rmse"] == pytest.approx(0, abs=3)
     assert score.figures()["life_soc_rmse"] == pytest.approx(0, abs=3)
     assert np.isfinite(score.life.starts).all(axis=None)

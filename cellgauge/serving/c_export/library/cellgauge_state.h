@@ -1,0 +1,115 @@
+/* The layout of one cell's state. It is here so that the caller can allocate it; only the library reads its fields.
+ * It holds no pointers. Raise CG_STATE_VERSION with any change to it. */
+#ifndef CELLGAUGE_STATE_H
+#define CELLGAUGE_STATE_H
+
+#include <stdbool.h>
+#include <stdint.h>
+
+#define CG_STATE_VERSION 1u
+
+#define CG_RING_BUFFERS 48
+#define CG_STATES 9
+#define CG_COVARIANCES (CG_STATES * (CG_STATES + 1) / 2)
+
+/* A sum that keeps what rounding would drop, so that many tiny terms still add up. */
+typedef struct {
+    float value, carry;
+} cg_sum;
+
+typedef struct {
+    int64_t time_ms;       /* of the last accepted sample */
+    int64_t early_time_ms; /* of the last in a run of samples that lie before it */
+    uint8_t early_samples;
+    bool started;
+} cg_clock;
+
+/* Charge is over the rated capacity throughout. */
+typedef struct {
+    cg_sum duration_s, dsoc;
+    cg_sum throughput;  /* charge moved either way, which weights the next three */
+    cg_sum voltage_sum; /* of the voltage less the full voltage */
+    cg_sum c_rate_sum, lag_sum;
+    float step_response, step_size;
+} cg_buffer;
+
+typedef struct {
+    cg_buffer buffer;
+    cg_sum against; /* charge that has flowed back since the run's furthest point */
+    cg_sum drawn;   /* since full; it means nothing without `seen_full` */
+    float c_rate, lag, voltage_v;
+    uint16_t run_buffers;
+    int8_t direction; /* of the run: 1 charges, -1 discharges, 0 has none yet */
+    bool started, seen_full;
+} cg_buffering;
+
+typedef struct {
+    float dsoc, voltage_v, c_rate, lag, step_response, step_size;
+} cg_slot;
+
+typedef struct {
+    cg_buffering buffering;
+    cg_slot ring[CG_RING_BUFFERS];
+    float drawn;
+    uint16_t windows; /* counted only as far as it matters */
+    bool from_full;
+} cg_windowing;
+
+typedef struct {
+    cg_sum throughput; /* since full */
+    float deepest, counted, counted_std;
+    bool in_knee;
+} cg_count;
+
+/* SOH, and the models' offsets in charge and in discharge. A covariance holds its lower triangle, row by row. */
+typedef struct {
+    float mean[3], covariance[6];
+} cg_belief;
+
+typedef struct {
+    cg_belief settled; /* from the runs that have ended */
+    cg_belief present; /* the same, with the present run's pool and count */
+    cg_sum rested, throughput, elapsed_s;
+    float rested_before;
+    float pool_weight, pool_soh, pool_variance, count_soh, count_variance;
+    uint8_t pool_offset, soh_class;
+    bool established;
+} cg_health;
+
+typedef struct {
+    float last_current_a, last_voltage_v, held_from_a, unseen_v, last_jump_v, reversals;
+    uint8_t held_samples;
+    bool voltage_stuck;
+} cg_sensors;
+
+typedef struct {
+    float mean[CG_STATES], covariance[CG_COVARIANCES];
+    float soc_carry; /* makes the mean's SOC a cg_sum */
+    cg_sum capacity_ah;
+    float capacity_std_ah, temperature_c;
+    cg_sensors sensors;
+    uint8_t idle_samples;
+    bool started;
+} cg_spkf;
+
+typedef struct {
+    float discharge_a, charge_a, discharge_w, charge_w;
+} cg_capability;
+
+typedef struct {
+    uint64_t bundle_id;
+    cg_clock clock;
+    float rated_capacity_ah, initial_soc, initial_soc_std, horizon_s;
+    cg_windowing windowing;
+    cg_count count;
+    cg_health health;
+    cg_spkf spkf;
+    cg_capability capability; /* at the last good sample */
+    uint8_t bad_samples;      /* in a row since then */
+    bool out_of_range;        /* the latest sample is, */
+    bool run_left_range;      /* some sample of the present run was, */
+    bool unfamiliar;          /* and the latest window was */
+    bool sensor_stuck;
+} cellgauge_state;
+
+#endif

@@ -1,0 +1,115 @@
+/* A constant current or power held for a horizon, and the search for the largest. Mirrors estimators/hold.py. */
+#include <string.h>
+
+#include "cg_power.h"
+
+#define TOLERANCE 0.004f
+#define MOST_TRIALS 20
+#define SECANT_TRIALS 6
+#define POWER_TOLERANCE 0.001f
+#define MOST_CORRECTIONS 8
+
+/* A simulated hold after some of its steps. */
+typedef struct {
+    float cell[CG_CELL_STATES];
+    float current_a, ramp_a, voltage_v;
+    float soc_moved; /* summed apart from SOC, whose last digit may be larger */
+} progress;
+
+float cg_starting_voltage(const cg_hold *hold, float current_a)
+{
+    return hold->unloaded_v + hold->sign * hold->start.r0_ohm * current_a;
+}
+
+/* `mean_a` is the current that turns the hysteresis, which differs from `current_a` if a ramp is to be added. */
+void cg_step_hold(const cg_hold *hold, float *cell, const cg_shares *renewal, float step_s, float current_a,
+                  float mean_a)
+{
+    const float soc_per_a = step_s * hold->soc_per_coulomb;
+    const float turned = cg_hysteresis_renewal(hold->conditions->circuit, mean_a * soc_per_a);
+    cell[CG_SOC] += hold->sign * current_a * soc_per_a;
+    cg_polarise(cell, renewal, turned, hold->sign * current_a, hold->sign);
+}
+
+/* Add to a step at steady current what an even rise of the current over that step does. */
+static void add_ramp(const cg_hold *hold, float *cell, const cg_shares *renewal, float step_s, float ramp_a)
+{
+    const float signed_a = hold->sign * ramp_a, *time_constant_s = hold->conditions->circuit->time_constant_s;
+    cell[CG_SOC] += 0.5f * signed_a * step_s * hold->soc_per_coulomb;
+    for (int branch = 0; branch < CG_BRANCHES; branch++) {
+        cell[CG_BRANCH + branch] += signed_a * (1.0f - renewal->of[branch] * time_constant_s[branch] / step_s);
+    }
+}
+
+/* One step, in which the current of a constant power is corrected until it gives that power at the step's end. */
+static void take_step(const cg_hold *hold, bool constant_power, float power_w, float step_s, progress *now)
+{
+    const cg_shares renewal = cg_renewal(hold->conditions->circuit, step_s);
+    const float signed_ohm = hold->sign * hold->start.r0_ohm;
+    float steady[CG_CELL_STATES], end_a = now->current_a;
+    memcpy(steady, now->cell, sizeof steady);
+    cg_step_hold(hold, steady, &renewal, step_s, now->current_a, now->current_a + 0.5f * now->ramp_a);
+    for (int correction = 0; correction < MOST_CORRECTIONS; correction++) {
+        memcpy(now->cell, steady, sizeof steady);
+        add_ramp(hold, now->cell, &renewal, step_s, now->ramp_a);
+        end_a = now->current_a + now->ramp_a;
+        now->voltage_v = cg_terminal_voltage(hold->conditions, now->cell, hold->sign * end_a);
+        const float missing_w = constant_power ? power_w - end_a * now->voltage_v : 0.0f;
+        now->ramp_a += missing_w / cg_max(now->voltage_v + signed_ohm * end_a, 0.25f * hold->unloaded_v);
+        if (fabsf(missing_w) <= POWER_TOLERANCE * fabsf(power_w)) {
+            break;
+        }
+    }
+    now->soc_moved += 0.5f * (now->current_a + end_a) * step_s * hold->soc_per_coulomb;
+    now->current_a += now->ramp_a;
+    now->voltage_v += signed_ohm * (now->current_a - end_a);
+}
+
+/* The strain of a hold that starts at `held->current_a`. Its lowest voltage is filled in. */
+static float simulate(const cg_hold *hold, const cg_trial *trial, cg_held *held)
+{
+    const float power_w = held->current_a * cg_starting_voltage(hold, held->current_a);
+    const float room_v = hold->sign * (hold->limit_v - hold->unloaded_v);
+    progress now = {.current_a = held->current_a};
+    float strain = 0.0f;
+    memcpy(now.cell, hold->cell, sizeof now.cell);
+    held->lowest_v = INFINITY;
+    for (int step = 0; step < trial->steps && strain < 2.0f; step++) { /* at 2 the voltage has collapsed */
+        const float step_s = hold->duration_s * (float)(2 * step + 1) / (float)(trial->steps * trial->steps);
+        take_step(hold, trial->constant_power, power_w, step_s, &now);
+        held->lowest_v = cg_min(held->lowest_v, now.voltage_v);
+        const float used_v = hold->sign * (now.voltage_v - hold->unloaded_v) + trial->margin_v;
+        const float heat_w = now.current_a * hold->sign * (now.voltage_v - hold->ocv_v);
+        strain = cg_max(strain, used_v / room_v);
+        strain = cg_max(strain, now.current_a / hold->limit_a);
+        strain = cg_max(strain, sqrtf(cg_max(heat_w / hold->heat_w, 0.0f)));
+    }
+    return cg_max(strain, now.soc_moved / hold->room_soc);
+}
+
+/* Secant steps, then bisection if they stray or stall. Only a current that was tried and found safe is returned. */
+cg_held cg_largest_current(const cg_hold *hold, cg_trial trial, float guess_a, float most_a)
+{
+    cg_held safe = {0.0f, 0.0f}, tried = {guess_a, 0.0f};
+    float unsafe_a = INFINITY, last_a = 0.0f, last_strain = 0.0f;
+    for (int attempt = 0; attempt < MOST_TRIALS; attempt++) {
+        const float strain = simulate(hold, &trial, &tried);
+        if (strain <= trial.most_strain) {
+            safe = tried;
+            if (strain >= trial.most_strain - TOLERANCE || tried.current_a == most_a) {
+                break;
+            }
+        } else {
+            unsafe_a = tried.current_a;
+        }
+        const float wanted = trial.most_strain - 0.5f * TOLERANCE - strain;
+        const float step_a = wanted * (tried.current_a - last_a) / (strain - last_strain);
+        last_a = tried.current_a;
+        last_strain = strain;
+        tried.current_a = cg_min(last_a + step_a, most_a);
+        if (attempt >= SECANT_TRIALS || !(safe.current_a < tried.current_a && tried.current_a < unsafe_a)) {
+            tried.current_a = 0.5f * (safe.current_a + cg_min(unsafe_a, most_a));
+        }
+    }
+    return safe;
+}

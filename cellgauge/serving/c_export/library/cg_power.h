@@ -1,0 +1,51 @@
+/* How much current and power a cell can hold for a horizon. */
+#ifndef CG_POWER_H
+#define CG_POWER_H
+
+#include "cg_circuit.h"
+
+/* cg_hold.c */
+
+/* A hold in one direction, but for its size. Currents are magnitudes. */
+typedef struct {
+    const cg_conditions *conditions;
+    float sign; /* 1 charges, -1 discharges */
+    float duration_s;
+    cg_shares renewal; /* over the whole duration */
+    float cell[CG_CELL_STATES];
+    cg_elements start;
+    float soc_per_coulomb, unloaded_v, ocv_v;
+    float limit_v, limit_a, room_soc;
+    float heat_w; /* the losses that would just reach the temperature limit, or infinity if none could */
+} cg_hold;
+
+/* How a hold is simulated. Its strain is the largest share that it uses of the room to any limit. */
+typedef struct {
+    bool constant_power;
+    int steps;      /* they lengthen evenly, since the voltage moves fastest at first */
+    float margin_v; /* kept back from the voltage limit, for a peak between two steps */
+    float most_strain;
+} cg_trial;
+
+/* A starting current, and the lowest voltage after the start. */
+typedef struct {
+    float current_a, lowest_v;
+} cg_held;
+
+float cg_starting_voltage(const cg_hold *hold, float current_a);
+/* Move a cell over a step of constant current in the hold's direction. */
+void cg_step_hold(const cg_hold *hold, float *cell, const cg_shares *renewal, float step_s, float current_a,
+                  float mean_a);
+/* The largest starting current up to `most_a` that can be held. */
+cg_held cg_largest_current(const cg_hold *hold, cg_trial trial, float guess_a, float most_a);
+
+/* cg_power.c */
+
+/* The limits of a cell in this state. A temperature of NAN is limited by nothing. */
+cg_capability cg_capability_of(const cg_circuit *circuit, const cg_power_limits *limits, float horizon_s,
+                               const float *cell, float soc_std, float capacity_ah, float temperature_c);
+/* Lengthen a run of bad samples, and tell how much of the limits is left after it. */
+uint8_t cg_count_bad_sample(uint8_t bad_samples);
+float cg_trusted_share(uint8_t bad_samples);
+
+#endif

@@ -1,0 +1,61 @@
+/* The path to SOH: buffers, windows, the learned models, counted capacity, and the tracker that joins them. */
+#ifndef CG_SOH_H
+#define CG_SOH_H
+
+#include "cg_screening.h"
+
+#define CG_REST_C_RATE 0.02f
+#define CG_YEAR_S 31557600.0f
+#define CG_LOWEST_SOH 0.05f
+#define CG_HIGHEST_SOH 1.5f
+
+/* Places in a window's features. */
+enum { CG_EXPERT, CG_VOLTAGE, CG_C_RATE = CG_VOLTAGE + 6, CG_LOG_DSOC = CG_C_RATE + 3, CG_UNSTEADINESS, CG_DRAWN };
+
+typedef struct {
+    float soh, std;
+} cg_soh;
+
+/* cg_buffers.c */
+
+/* The part of a sample's step that no buffer holds yet, and the voltage's change over it. */
+typedef struct {
+    float seconds, dv_v;
+} cg_pending;
+
+/* Hand over a reading. Then fill until nothing is pending, and read and empty the buffer whenever it has closed. */
+cg_pending cg_offer_sample(cg_buffering *state, const cg_window_spec *spec, const cg_reading *reading);
+bool cg_fill_buffer(cg_buffering *state, const cg_window_spec *spec, cg_pending *pending);
+void cg_empty_buffer(cg_buffering *state);
+
+/* cg_windows.c */
+
+/* Return whether this reading completes a window. */
+bool cg_window_step(cg_windowing *state, const cg_window_spec *spec, const cg_reading *reading);
+/* Whether the models should see the window just completed. */
+bool cg_is_due(cg_windowing *state);
+void cg_describe_window(const cg_windowing *state, const cg_window_spec *spec, float features[CG_N_FEATURES]);
+
+/* cg_models.c */
+
+/* One window's estimate. `novelty` is how far it lies beyond the training windows, and 0 inside them. */
+cg_soh cg_judge_window(const cellgauge_model *model, const float features[CG_N_FEATURES], float *novelty);
+
+/* cg_counting.c */
+
+/* Take a reading, with the charge drawn since full (NAN if unknown) and moved in its step. The result replaces any
+ * that this discharge gave before. Its deviation is 0 if there is no news, and infinite to withdraw a count. */
+cg_soh cg_count_capacity(cg_count *state, const cg_knee *knee, float drawn, float moved, const cg_reading *reading);
+
+/* cg_health.c */
+
+void cg_health_start(cg_health *state, const cg_health_spec *spec, cg_soh guess);
+void cg_forget_models(cg_health *state, const cg_health_spec *spec);
+void cg_pass_time(cg_health *state, float step_s, float c_rate);
+void cg_end_run(cg_health *state);
+void cg_add_window(cg_health *state, const cg_health_spec *spec, bool charging, bool nested, cg_soh window);
+void cg_set_count(cg_health *state, const cg_health_spec *spec, cg_soh count);
+cg_soh cg_health_now(const cg_health *state, const cg_health_spec *spec);
+void cg_hold_class(cg_health *state, const cellgauge_model *model, float soh);
+
+#endif

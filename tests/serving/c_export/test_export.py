@@ -1,0 +1,175 @@
+"""The command, the programs that it writes, and the library's interface."""
+
+import ctypes
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import onnx
+import pytest
+
+from cellgauge import Monitor
+from cellgauge.errors import CellgaugeError
+from cellgauge.serving.c_export.export import LIBRARY, export_c
+from cellgauge.serving.c_export.initialisers import read_initialisers, read_metadata
+from cellgauge.serving.c_export.syntax import definition
+
+HEADER = b"time_s,current_a,voltage_v,temperature_c\n"
+QUICK = "CFLAGS=-O0"
+OK, BAD_OPTION, DAMAGED, OTHER_VERSION, OTHER_CELL = range(5)
+
+needs_arm = pytest.mark.skipif(
+    not (shutil.which("arm-none-eabi-gcc") and shutil.which("qemu-system-arm")),
+    reason="install gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm to test the Cortex-M4F build",
+)
+
+
+def test_an_export_replaces_only_an_export(cli, built, cell_bundle, cell_bundle_path, tmp_path):
+    assert "passed" in built(cell_bundle, QUICK).make("replay", "check")
+    folder = shutil.copytree(built(cell_bundle, QUICK).folder, tmp_path / "gauge")
+    assert cli("export-c", cell_bundle_path, "--out", "gauge").status == 0
+    assert not (folder / "replay").exists()
+    assert all((folder / file.name).read_bytes() == file.read_bytes() for file in LIBRARY.iterdir())
+    tables = (folder / "cellgauge_bundle.c").read_text()
+    assert cell_bundle.id in tables.partition("\n")[0]
+    assert '"cell.bundle"' in tables
+
+    (folder / "main.c").write_text("mine")
+    (tmp_path / "project").mkdir()
+    (tmp_path / "project" / "Makefile").write_text("mine")
+    for out, kept in (("gauge", "main.c"), ("project", "Makefile"), (cell_bundle_path, "circuits.json")):
+        done = cli("export-c", cell_bundle_path, "--out", out)
+        assert (done.status, kept in done.err, (tmp_path / out / kept).exists()) == (2, True, True)
+
+
+def test_a_name_stays_text(built, tmp_path):
+    name = 'a"b\\ */ ??/\n%s é1 \udcff'
+    source = "#include <stdio.h>\n" + definition("const char *name", name) + "int main(void) { fputs(name, stdout); }"
+    subprocess.run(["cc", "-std=c99", "-xc", "-", "-o", tmp_path / "name"], input=source, text=True, check=True)
+    assert subprocess.check_output(tmp_path / "name") == name.encode(errors="surrogateescape")
+
+
+def test_initialisers_are_read_as_the_onnx_package_reads_them(bundle):
+    for graph in bundle.graphs.values():
+        model = onnx.load_from_string(graph)
+        expected = {tensor.name: onnx.numpy_helper.to_array(tensor) for tensor in model.graph.initializer}
+        np.testing.assert_equal(read_initialisers(graph), expected)
+        assert read_metadata(graph) == {entry.key: entry.value for entry in model.metadata_props}
+
+
+def test_models_of_another_layout_are_refused(bundle, tmp_path):
+    renamed = {name: graph.replace(b"soh_intercept", b"soh_constant_") for name, graph in bundle.graphs.items()}
+    with pytest.raises(CellgaugeError, match="Train it again"):
+        export_c(replace(bundle, graphs=renamed), tmp_path / "gauge", "other")
+    assert not (tmp_path / "gauge").exists()
+
+
+def test_replay_takes_a_spreadsheets_csv(built, cell_bundle):
+    done = built(cell_bundle, QUICK).run(
+        b"\xef\xbb\xbf" + HEADER[:-1] + b"\r\n0, -1, 3.8,\r\n\r\n,,,\r\n1.5,-1,3.79,25"
+    )
+    rows = [line.split(",") for line in done.stdout.decode().splitlines()[1:]]
+    assert [(row[0], row[-1]) for row in rows] == [("0", ""), ("", "bad_sample"), ("1.5", "")]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (b"", (), "line 1"),
+        (b"time,voltage,current\n", (), "time_s,current_a"),
+        (HEADER + b"0,1,3.7,25\n1,one,3.7,25\n", (), "line 3"),
+        (HEADER + b"0,1,3.7\n", (), "line 2"),
+        (HEADER + b"0" * 5000, (), "too long"),
+        (HEADER, ("--initial-soc", 80), "not percent"),
+        (HEADER, ("--initial-soc",), "Usage"),
+        (HEADER, ("--soc", 1), "Usage"),
+    ],
+    ids=range(8),
+)
+def test_replay_names_a_mistake(built, cell_bundle, text, options, message):
+    done = built(cell_bundle, QUICK).run(text, *options)
+    assert (done.returncode, message in done.stderr.decode()) == (2, True)
+
+
+def test_the_self_test_fails_once_the_library_changes(built, bundle, tmp_path):
+    folder = shutil.copytree(built(bundle).folder, tmp_path / "gauge")
+    source = folder / "cg_health.c"
+    source.write_text(source.read_text().replace("NESTED_SHARE 0.65f", "NESTED_SHARE 0.95f"))
+    done = subprocess.run(["make", "-C", folder, "check", QUICK], capture_output=True, text=True)
+    assert (done.returncode != 0, "FAILED at vector" in done.stdout) == (True, True)
+
+
+class Sample(ctypes.Structure):
+    _fields_ = (("time_ms", ctypes.c_int64), ("readings", ctypes.c_float * 3))
+
+
+class Estimate(ctypes.Structure):
+    _fields_ = (("values", ctypes.c_float * 9), ("soh_class", ctypes.c_uint8), ("flags", ctypes.c_uint8))
+
+
+class Cell:
+    """One state, driven through the library's own interface."""
+
+    def __init__(self, export):
+        if not (path := export.folder.with_suffix(".so")).exists():
+            sources = [*export.folder.glob("cg_*.c"), export.folder / "cellgauge_bundle.c"]
+            subprocess.run(["cc", "-shared", "-fPIC", "-o", path, *sources, "-lm"], check=True)
+        self.library, self.state = ctypes.CDLL(path), (ctypes.c_uint64 * 256)()
+        self.library.cellgauge_step.restype = Estimate
+        self.model = ctypes.byref(ctypes.c_char.in_dll(self.library, "cellgauge_bundle"))
+        assert self.library.cellgauge_init(self.state, self.model, None) == OK
+
+    def run(self, log):
+        rows = zip(log.time_s, log.current_a, log.voltage_v, log.cell_temperature_c(), strict=True)
+        samples = [Sample(round(1000 * time_s), tuple(readings)) for time_s, *readings in rows]
+        return [self.library.cellgauge_step(self.state, self.model, ctypes.byref(one)).values[:] for one in samples]
+
+    def save(self):
+        self.library.cellgauge_save(self.state, saved := ctypes.create_string_buffer(4096))
+        return saved.raw[: 16 + int.from_bytes(saved.raw[8:12], "little")]
+
+    def restore(self, saved):
+        return self.library.cellgauge_restore(self.state, self.model, saved, ctypes.c_size_t(len(saved)))
+
+
+def test_a_restored_state_carries_on_exactly_and_a_wrong_one_changes_nothing(built, bundle, cell_bundle, unseen_log):
+    first, second = Cell(built(bundle)), Cell(built(bundle))
+    first.run(unseen_log[:1500])
+    saved = first.save()
+    assert second.restore(saved + b"\xff" * 100) == OK  # the rest of a flash page
+    for place in range(len(saved)):
+        flipped = saved[:place] + bytes([saved[place] ^ 1 << place % 8]) + saved[place + 1 :]
+        assert second.restore(flipped) == (OTHER_VERSION if 4 <= place < 12 else DAMAGED)
+    assert {second.restore(wrong) for wrong in (b"", saved[:-1], b"\xff" * 2048, bytes(2048))} == {DAMAGED}
+    assert second.restore(Cell(built(cell_bundle, QUICK)).save()) == OTHER_CELL
+    assert second.run(unseen_log[1500:2500]) == first.run(unseen_log[1500:2500])
+
+
+def test_a_new_bundle_takes_over_a_state_as_in_python(built, bundle, unseen_log):
+    newer = replace(bundle, manifest=replace(bundle.manifest, health=replace(bundle.manifest.health, offset_std=0.03)))
+    before, after = unseen_log[20_000:22_000], unseen_log[22_000:23_000]
+    old, new, monitor = Cell(built(bundle)), Cell(built(newer)), Monitor(bundle)
+    old.run(before)
+    monitor.run(before)
+    assert new.restore(old.save()) == OK
+    expected = Monitor(newer, state=monitor.save_state()).run(after).loc[:, "soc":"soh_high"]
+    np.testing.assert_allclose(np.array(new.run(after))[:, :5], expected, atol=1e-3)
+
+
+@needs_arm
+def test_the_gauge_fits_a_cortex_m4f_without_a_heap_or_doubles(built, bundle):
+    export = built(bundle)
+    text, data, *_ = export.make("size").splitlines()[1].split()
+    assert int(text) + int(data) <= 64_000
+    listing = subprocess.check_output(["arm-none-eabi-nm", export.folder / "gauge.elf"], text=True)
+    symbols = {name: kind for *_, kind, name in map(str.split, listing.splitlines())}
+    assert {"cellgauge_step", "cellgauge_restore", "cellgauge_bundle"} <= symbols.keys()
+    assert not [name for name in symbols if "malloc" in name or name.startswith("__aeabi_d")]
+
+
+@needs_arm
+def test_the_self_test_passes_on_an_emulated_cortex_m4f(built, bundle):
+    printed = built(bundle).make("emulate")
+    assert printed.startswith("Self-test passed")
+    assert int(printed.split()[-2]) <= 2000  # bytes of state

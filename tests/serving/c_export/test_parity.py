@@ -1,0 +1,173 @@
+"""The C library against the Python monitor. A change to one side alone fails here."""
+
+import importlib
+import re
+from dataclasses import replace
+
+import numpy as np
+import onnx
+import pytest
+from onnx.numpy_helper import from_array, to_array
+
+import cellgauge
+from cellgauge.cell import model
+from cellgauge.cell.simulate import simulate
+from cellgauge.estimators.counting import KNEE_POINTS
+from cellgauge.features import windows
+from cellgauge.serving.c_export import tables
+from cellgauge.serving.c_export.export import LIBRARY
+
+QUICK = "CFLAGS=-O0"
+SANITIZED = "CFLAGS=-fsanitize=address,undefined,float-cast-overflow,bounds-strict -fno-sanitize-recover=all"
+
+
+def assert_parity(export, log, **options):
+    flags = [text for name, value in options.items() for text in (flag_of(name), value)]
+    found, expected = export.replay(log, *flags), cellgauge.Monitor(export.bundle, **options).run(log)
+    assert list(found.columns) == list(expected.columns)
+    np.testing.assert_allclose(found.time_s, expected.time_s, rtol=1e-12)
+    assert np.isfinite(found.drop(columns=["time_s", "flags"])).all(axis=None)
+    for name in ("soc", "soc_std", "soh", "soh_low", "soh_high"):
+        points = 100 * (found[name] - expected[name]).abs()
+        assert points.quantile(0.999) <= 0.1, name
+        assert points.max() <= 1, name
+    for name in ("discharge_limit_w", "charge_limit_w"):
+        assert (found[name] - expected[name]).abs().quantile(0.999) <= 0.02 * expected[name].max(), name
+    for name in ("soh_class", "flags"):
+        assert (found[name] == expected[name]).mean() >= 0.999, name
+    return found
+
+
+def flag_of(name):
+    return "--" + name.removesuffix("_s").replace("_", "-")
+
+
+def spoiled(log, seed):
+    """Missing and absurd readings, stuck sensors, heat, repeated times, gaps and a clock reset."""
+    random = np.random.default_rng(seed)
+    samples = np.array([log.time_s, log.current_a, log.voltage_v, log.cell_temperature_c()])
+    time_s, current_a, voltage_v, temperature_c = samples
+    voltage_v[300:380] = voltage_v[300]
+    current_a[500:540], voltage_v[500:540:2] = 0.0, voltage_v[500:540:2] - 0.2
+    temperature_c[700:760] = np.linspace(50, 65, 60)
+    time_s[900:] += 1e4
+    time_s[1000:] += 1e8
+    time_s[1100] = time_s[1099]
+    time_s[1300:] -= time_s[1300]
+    voltage_v[:2] = current_a[1500:1520] = np.nan
+    for value in (np.nan, np.inf, -np.inf, 1e300, -1e20, 1e-42):
+        samples[random.integers(1, 4, 8), random.integers(len(log), size=8)] = value
+    time_s[random.integers(len(log), size=8)] = np.nan
+    return cellgauge.Log(time_s, current_a, voltage_v, temperature_c=temperature_c)
+
+
+def test_the_demo_cells(built, bundle, unseen_log, demo_cells):
+    assert assert_parity(built(bundle), unseen_log).soh_class.nunique() >= 3
+    assert_parity(built(bundle), cellgauge.read_log(demo_cells / "sim2.bdf.parquet"))
+
+
+def test_guesses_another_horizon_and_no_thermometer(built, bundle, unseen_log):
+    log = replace(unseen_log[20_000:24_000], temperature_c=None, ambient_c=None)
+    guesses = {"initial_soc": 0.2, "initial_soc_std": 0.1, "initial_soh": 0.83, "initial_soh_std": 0.05}
+    assert_parity(built(bundle), log, **guesses, horizon_s=120)
+
+
+@pytest.mark.parametrize(("step_s", "charge_a", "discharge_a"), [(10, 2.5, 5.0), (2, 1.5, 3.3), (30, 0.5, 1.0)])
+def test_round_currents_that_reach_a_buffers_edge_exactly(built, bundle, step_s, charge_a, discharge_a):
+    samples = [int(10_800 / discharge_a / step_s), 30, int(10_800 / charge_a / step_s), 30]
+    current_a = np.tile(np.repeat([-discharge_a, 0, charge_a, 0], samples), 2)
+    load = cellgauge.Log(step_s * np.arange(len(current_a), dtype=float), current_a, np.zeros(len(current_a)))
+    voltage_v = np.round(np.array(simulate(bundle.circuits[2], load, 0.85, 25.0).voltage_v), 3)
+    assert_parity(built(bundle), replace(load, voltage_v=voltage_v))
+
+
+def test_a_small_current_sampled_fast_after_years_still_counts(built, cell_bundle):
+    """Each step moves SOC by 2e-8, a third of a float's last digit."""
+    time_s = 3e8 + 0.01 * np.arange(60_000)
+    load = cellgauge.Log(time_s, np.full(len(time_s), -0.02), np.zeros(len(time_s)))
+    log = replace(load, voltage_v=np.array(simulate(cell_bundle.circuits[0], load, 0.8, 20.0).voltage_v))
+    found = built(cell_bundle, QUICK).replay(log, "--initial-soc", 0.8, "--initial-soc-std", 1e-4).soc
+    expected = cellgauge.Monitor(cell_bundle, initial_soc=0.8, initial_soc_std=1e-4).run(log).soc
+    assert np.ptp(expected) > 1e-3
+    np.testing.assert_allclose(found, expected, rtol=0, atol=2e-6)
+
+
+def test_bad_samples_under_the_sanitizers(built, bundle, unseen_log):
+    found = assert_parity(built(bundle, SANITIZED), spoiled(unseen_log[:4000], seed=0))
+    assert set("|".join(found["flags"]).split("|")) == {"", "bad_sample", "gap", "out_of_range", "sensor_stuck"}
+
+
+def test_random_samples_under_the_sanitizers_give_usable_estimates(built, bundle):
+    random, rows = np.random.default_rng(1), 5000
+    time_s = np.cumsum(random.choice([0, 0.001, 1, 290, 1e6, -50], rows))
+    time_s[-8:] = [8.9e15, *[-8.9e15] * 4, 8.9e15, 1e300, np.inf]
+    current_a = random.normal(size=rows) * 10 ** random.uniform(-8, 2.5, rows)
+    log = cellgauge.Log(time_s, current_a, random.uniform(1.4, 5.3, rows), temperature_c=random.uniform(-70, 160, rows))
+    found = built(bundle, SANITIZED).replay(log).drop(columns=["time_s", "flags"])
+    assert (np.isfinite(found) & (found >= 0)).all(axis=None)
+    assert found.soc.max() <= 1
+
+
+def test_a_fit_cell_bundle_with_its_thermal_limit(built, cell_bundle, cell_logs):
+    assert_parity(built(cell_bundle, QUICK), cell_logs.logs[0])
+    assert_parity(built(cell_bundle, QUICK), spoiled(cell_logs.logs[1], seed=2))
+
+
+def test_a_plain_elm_with_float_weights_timed_buffers_and_more_classes(built, bundle, unseen_log):
+    graph = onnx.load_from_string(bundle.graphs["elm"])
+    for tensor in graph.graph.initializer:
+        if tensor.name in ("hidden_weights", "bias"):
+            tensor.CopyFrom(from_array(to_array(tensor) * np.float32(1.001), tensor.name))
+    timed = replace(bundle.manifest.windows, buffer_soc=0.0, buffer_s=90.0)
+    edges = (*bundle.manifest.class_edges, 0.78)
+    manifest = replace(bundle.manifest, regressor="elm", windows=timed, class_edges=edges)
+    graphs = {"elm": graph.SerializeToString(), "ann": bundle.graphs["ann"]}
+    export = built(cellgauge.Bundle(manifest, (*bundle.circuits, bundle.circuits[0]), graphs), QUICK)
+    assert "const float hidden_weights" in (export.folder / "cellgauge_bundle.c").read_text()
+    assert assert_parity(export, unseen_log).soh_class.max() == 6
+
+
+def test_the_whole_life_of_a_measured_cell(built, nasa, measured):
+    assert_parity(built(nasa.bundle), cellgauge.read_log(measured / "ageing/nasa/B0005.bdf.parquet"))
+
+
+@pytest.mark.filterwarnings("ignore:No log has a surface temperature")
+@pytest.mark.parametrize(
+    ("cell", "capacity_ah", "fitted"), [("panasonic", 2.9, "25degC_Cycle_1"), ("a123", 2.578, "A002_DYN_50_P25")]
+)
+def test_measured_drive_cycles(built, measured, cell, capacity_ah, fitted):
+    """Parity needs a real cell's tables, not the best fit, so one log is enough to fit on."""
+    folder = measured / "drive" / cell
+    export = built(cellgauge.fit_cell([folder / "fit" / f"{fitted}.bdf.parquet"], capacity_ah), QUICK)
+    for path in sorted((folder / "test").iterdir()):
+        assert_parity(export, cellgauge.read_log(path))
+
+
+def defined_in(file):
+    pairs = re.findall(r"^#define (?:CG_)?(\w+) \(?(-?[\d.e-]+)[fu]?\)?(?: +/\*.*)?$", file.read_text(), re.MULTILINE)
+    return {name: float(value) for name, value in pairs}
+
+
+@pytest.mark.parametrize("source", sorted(LIBRARY.glob("cg_*.c")), ids=lambda path: path.name)
+def test_a_files_constants_are_those_of_the_modules_that_it_mirrors(source):
+    """This catches a change too small, or too rarely used, to show in the estimates."""
+    paths = re.findall(r"(\w+)/(\w+)\.py", source.read_text())
+    modules = [vars(importlib.import_module(f"cellgauge.{package}.{name}")) for package, name in paths]
+    assert modules
+    for name, value in defined_in(source).items():
+        assert [module[name] for module in modules if name in module][:1] == [pytest.approx(value, rel=1e-7)], name
+
+
+def test_the_tables_have_the_sizes_that_python_fills():
+    assert defined_in(LIBRARY / "cellgauge_model.h") == {
+        "BRANCHES": model.BRANCHES,
+        "TEMPERATURES": model.TEMPERATURES,
+        "OCV_KNOTS": len(model.OCV_SOC),
+        "TABLE_KNOTS": len(model.TABLE_SOC),
+        "GRID_SLOTS": round(np.ptp(model.OCV_SOC) / model.GRID_STEP) + 1,
+        "TABLES": model.CIRCUIT["tables"].shape[-1],
+        "KNEE_POINTS": KNEE_POINTS,
+        "N_FEATURES": windows.N_FEATURES,
+        "EXPERTS": windows.EXPERTS,
+        "WIDEST_LAYER": tables.WIDEST_LAYER,
+    }
