@@ -14,6 +14,7 @@ from cellgauge.cli import (
     drive_profile,
     estimate,
     evaluate,
+    export_c,
     files,
     forecast,
     identify,
@@ -44,6 +45,7 @@ app.command()(files.inspect)
 app.command()(files.convert)
 app.command()(serve.serve)
 app.command()(replay.replay)
+app.command()(export_c.export_c)
 app.command()(registry.register)
 app.command()(registry.promote)
 app.command()(registry.rollback)
