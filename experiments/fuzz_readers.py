@@ -129,7 +129,10 @@ def main() -> None:
                 failures.add(place)
                 print(f"Kept {path.replace(path.with_name(f'failure-{len(failures)}-{kind}'))}")
                 traceback.print_exc(limit=-3, file=sys.stdout)
-        slowest_s = max(slowest_s, time.process_time() - started)
+        spent_s = time.process_time() - started
+        if spent_s > max(slowest_s, 1.0) and path.exists():
+            print(f"Kept {path.replace(path.with_name(f'slowest-{kind}'))}, which took {spent_s:.1f} s", flush=True)
+        slowest_s = max(slowest_s, spent_s)
     faulthandler.cancel_dump_traceback_later()
     peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     print(
