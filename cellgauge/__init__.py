@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from cellgauge.data.log import Log
     from cellgauge.data.options import ReadOptions
     from cellgauge.data.read import read_log
+    from cellgauge.pipelines.estimate_pack import PackEstimate, estimate_pack
     from cellgauge.pipelines.evaluate import evaluate
     from cellgauge.pipelines.fit_cell import fit_cell
     from cellgauge.pipelines.forecast import Forecast, forecast
     from cellgauge.pipelines.simulate import simulate
     from cellgauge.pipelines.train import train
+    from cellgauge.pipelines.tune_noise import tune_noise
     from cellgauge.serving.monitor import Estimate, Monitor
 
 __version__ = "0.1.0"
@@ -26,7 +28,9 @@ __all__ = [
     "Forecast",
     "Log",
     "Monitor",
+    "PackEstimate",
     "ReadOptions",
+    "estimate_pack",
     "evaluate",
     "fit_cell",
     "forecast",
@@ -34,6 +38,7 @@ __all__ = [
     "read_log",
     "simulate",
     "train",
+    "tune_noise",
 ]
 
 # Names are imported on first use, so that `cellgauge --help` is instant and estimating never loads the training stack.
@@ -43,7 +48,9 @@ _HOMES = {
     "Forecast": "pipelines.forecast",
     "Log": "data.log",
     "Monitor": "serving.monitor",
+    "PackEstimate": "pipelines.estimate_pack",
     "ReadOptions": "data.options",
+    "estimate_pack": "pipelines.estimate_pack",
     "evaluate": "pipelines.evaluate",
     "fit_cell": "pipelines.fit_cell",
     "forecast": "pipelines.forecast",
@@ -51,6 +58,7 @@ _HOMES = {
     "read_log": "data.read",
     "simulate": "pipelines.simulate",
     "train": "pipelines.train",
+    "tune_noise": "pipelines.tune_noise",
 }
 
 

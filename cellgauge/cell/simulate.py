@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,16 @@ from cellgauge.cell.circuit import (
 from cellgauge.cell.model import CellModel, pack_circuits
 from cellgauge.cell.thermal import heat_w, warm
 from cellgauge.data.log import Floats, Log
-from cellgauge.data.screening import BAD_SAMPLE, COLDEST_C, GAP, HOTTEST_C, OUT_OF_RANGE, SampleLimits, screen_log
+from cellgauge.data.screening import (
+    BAD_SAMPLE,
+    COLDEST_C,
+    GAP,
+    HOTTEST_C,
+    OUT_OF_RANGE,
+    SampleLimits,
+    Screened,
+    screen_log,
+)
 from cellgauge.errors import CellgaugeError, notice
 
 SOC_OVERRUN = 0.05
@@ -38,6 +48,17 @@ class Simulation:
     soc: Floats
     temperature_c: Floats
     flags: NDArray[np.uint8]
+
+
+class Load(NamedTuple):
+    """A log's accepted samples, and the temperatures at each."""
+
+    screened: Screened
+    ambient_c: Floats
+    temperature_c: Floats
+    """Only the first counts where they are predicted."""
+    lump: tuple[float, float]
+    """The heat capacity and thermal resistance, or NaN where temperatures are not predicted."""
 
 
 def simulate(
@@ -59,6 +80,32 @@ def simulate(
     gap_s
         The cell is taken to rest through any longer step. By default it is set from the log's sampling.
     """
+    load = prepare_load(model, log, initial_soc, ambient_c, predict_temperature, gap_s)
+    screened, temperature_c = load.screened, load.temperature_c
+    voltage_v, soc = _run(
+        pack_circuits([model])[0],
+        load.lump,
+        float(initial_soc),
+        screened.step_s,
+        screened.gap,
+        screened.log.current_a,
+        load.ambient_c,
+        temperature_c,
+    )
+    flags, latest = flag_rows(log, screened, overruns(soc))
+    return Simulation(log.time_s, voltage_v[latest], soc[latest], temperature_c[latest], flags)
+
+
+def prepare_load(
+    model: CellModel,
+    log: Log,
+    initial_soc: float,
+    ambient_c: float | None,
+    predict_temperature: bool,
+    gap_s: float | None,
+    scale: float = 1.0,
+) -> Load:
+    """Check `simulate`'s arguments and settle the temperatures. The log's load is `scale` times one cell's current."""
     if not 0 <= initial_soc <= 1:
         raise CellgaugeError(f"The initial SOC is {initial_soc:g}. Give a fraction from 0 to 1.")
     if ambient_c is not None and not COLDEST_C <= ambient_c <= HOTTEST_C:
@@ -69,7 +116,7 @@ def simulate(
         raise CellgaugeError("This cell has no thermal model. Fit it again from logs that have a surface temperature.")
     load = replace(log, voltage_v=np.ones(len(log)))
     usable = np.isfinite(load.time_s + load.current_a).any()
-    screened = screen_log(load, SampleLimits.from_logs([load], model.capacity_ah, gap_s)) if usable else None
+    screened = screen_log(load, SampleLimits.from_logs([load], scale * model.capacity_ah, gap_s)) if usable else None
     if screened is None or len(screened.rows) == 0:
         raise CellgaugeError(f"{log.name} has no row with a time and a current. Check its columns.")
 
@@ -84,21 +131,19 @@ def simulate(
     temperature_c = (surroundings_c if surface_c is None else surface_c).astype(float)
     thermal = model.thermal if predict_temperature or surface_c is None else None
     lump = (thermal.heat_capacity_j_per_k, thermal.resistance_k_per_w) if thermal else (math.nan, math.nan)
-    voltage_v, soc = _run(
-        pack_circuits([model])[0],
-        lump,
-        float(initial_soc),
-        screened.step_s,
-        screened.gap,
-        screened.log.current_a,
-        surroundings_c.astype(float),
-        temperature_c,
-    )
+    return Load(screened, surroundings_c.astype(float), temperature_c, lump)
 
+
+def overruns(soc: Floats) -> NDArray[np.bool_]:
+    """Where a load has driven a cell past empty or full."""
+    return np.abs(soc - 0.5) > 0.5 + SOC_OVERRUN
+
+
+def flag_rows(log: Log, screened: Screened, beyond: NDArray[np.bool_]) -> tuple[NDArray[np.uint8], NDArray[np.intp]]:
+    """The flags of each row of the log, and the accepted sample whose result it shows."""
     flags = np.full(len(log), BAD_SAMPLE, np.uint8)
-    flags[screened.rows] = GAP * screened.gap + OUT_OF_RANGE * (np.abs(soc - 0.5) > 0.5 + SOC_OVERRUN)
-    latest = np.maximum(np.cumsum(flags != BAD_SAMPLE) - 1, 0)
-    return Simulation(log.time_s, voltage_v[latest], soc[latest], temperature_c[latest], flags)
+    flags[screened.rows] = GAP * screened.gap + OUT_OF_RANGE * beyond
+    return flags, np.maximum(np.cumsum(flags != BAD_SAMPLE) - 1, 0)
 
 
 def fill_readings(readings_c: Floats | None) -> Floats | None:

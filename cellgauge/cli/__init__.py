@@ -13,16 +13,20 @@ from cellgauge.cli import (
     cell,
     drive_profile,
     estimate,
+    estimate_pack,
     evaluate,
     export_c,
     files,
     forecast,
+    hev,
     identify,
     indicators,
     registry,
     replay,
     serve,
+    simulate,
     train,
+    tune_noise,
 )
 from cellgauge.cli.console import show_error, show_warning
 from cellgauge.errors import CellgaugeError
@@ -35,8 +39,11 @@ app.command()(train.train)
 app.command()(cell.fit_cell)
 app.command()(evaluate.evaluate)
 app.command()(estimate.estimate)
-app.command()(cell.simulate)
+app.command()(tune_noise.tune_noise)
+app.command()(estimate_pack.estimate_pack)
+app.command()(simulate.simulate)
 app.command()(drive_profile.drive_profile)
+app.command()(hev.hev)
 app.command()(forecast.forecast)
 app.command()(indicators.indicators)
 app.command()(indicators.rest_voltage)

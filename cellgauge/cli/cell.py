@@ -1,18 +1,16 @@
-"""`fit-cell` and `simulate`."""
+"""`fit-cell`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Exit, Option
+from typer import Argument, Option
 
-from cellgauge.cli.console import printable, show_error, show_progress, show_table
+from cellgauge.cli.console import printable, show_progress, show_table
 from cellgauge.cli.reading import reads_logs
-from cellgauge.errors import CellgaugeError
 
 if TYPE_CHECKING:
     from cellgauge.bundle.manifest import Manifest
     from cellgauge.data.options import ReadOptions
-    from cellgauge.pipelines.simulate import SimulationSummary
     from cellgauge.training.cell_fit import CellFit
     from cellgauge.training.circuit_ranking import Ranking
 
@@ -121,50 +119,4 @@ def _show_limits(manifest: "Manifest") -> None:
         f"within {power.min_voltage_v:.2f} to {power.max_voltage_v:.2f} V, "
         f"{power.max_discharge_a:.3g} A of discharge, {power.max_charge_a:.3g} A of charge and "
         f"{power.max_temperature_c:.0f} °C.\nA step of more than {manifest.sample_limits.gap_s:.0f} s is a gap."
-    )
-
-
-@reads_logs
-def simulate(
-    bundle: Annotated[str, Argument(help="A bundle from `fit-cell` or `train`.")],
-    logs: Annotated[list[Path], Argument(metavar="LOG...", help="Time and current. No voltage is needed.")],
-    out: Annotated[Path, Option(metavar="DIR", help="Write a result table per log here.")],
-    initial_soc: Annotated[float, Option(metavar="X", help="SOC at the first row, from 0 to 1.")],
-    ambient: Annotated[
-        float | None, Option(metavar="C", help="In °C. Default: the log's ambient, or else its first surface reading.")
-    ] = None,
-    predict_temperature: Annotated[
-        bool, Option("--predict-temperature", help="Predict the temperature even where the log has it.")
-    ] = False,
-    soh: Annotated[
-        float | None, Option(metavar="X", help="Such as 0.85. Default: the bundle's healthiest cell.")
-    ] = None,
-    *,
-    reading: "ReadOptions",
-) -> None:
-    """Predict voltage, SOC and temperature from each log's current, open loop."""
-    from cellgauge.bundle.bundle import load
-    from cellgauge.pipelines.simulate import simulate_logs
-
-    with show_progress() as progress:
-        progress("Simulating")
-        results = list(simulate_logs(load(bundle), logs, out, initial_soc, ambient, predict_temperature, soh, reading))
-    if done := [result for result in results if not isinstance(result, CellgaugeError)]:
-        header = ["Log", "Rows", "Final SOC, %", "Voltage, V", "Peak temperature, °C", "RMSE against the log, mV"]
-        show_table("The simulated cell", header, map(_simulation_row, done))
-        print(f"\nResults: {printable(out)}")
-    if errors := [result for result in results if isinstance(result, CellgaugeError)]:
-        for error in errors:
-            show_error(str(error))
-        raise Exit(2)
-
-
-def _simulation_row(summary: "SimulationSummary") -> tuple[object, ...]:
-    return (
-        summary.name,
-        summary.rows,
-        f"{100 * summary.final_soc:.1f}",
-        f"{summary.min_voltage_v:.3f} to {summary.max_voltage_v:.3f}",
-        f"{summary.max_temperature_c:.1f}",
-        summary.voltage_rmse_mv,
     )

@@ -1,8 +1,8 @@
-"""The simulation job: run a bundle's cell open loop, from each log's current."""
+"""The simulation job: run a bundle's cell, or a pack of them, open loop from each log's load."""
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -11,9 +11,12 @@ import numpy as np
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.cell import simulate as open_loop
 from cellgauge.cell.circuit import conditions_at
+from cellgauge.cell.layout import Layout
 from cellgauge.cell.model import CellModel, pack_circuits
+from cellgauge.cell.pack import Pack, PackSimulation, Spread, simulate_pack
 from cellgauge.data.log import Floats, Log
 from cellgauge.data.options import OptionsSource
+from cellgauge.data.pack_log import read_power_log
 from cellgauge.data.read import log_name, read_log
 from cellgauge.data.screening import BAD_SAMPLE, GAP, OUT_OF_RANGE
 from cellgauge.errors import CellgaugeError, notice
@@ -24,12 +27,31 @@ if TYPE_CHECKING:
     import pandas as pd
 
 COLUMNS = ("time_s", "voltage_v", "soc", "temperature_c")
+GROUP_COLUMNS = ("voltage_v", "temperature_c", "soc")
 
 _FLAG_NOTICES = {
     BAD_SAMPLE: "has an unusable time or current, and the last result is repeated",
     GAP: "has a gap in time, and the cell is taken to rest through it",
     OUT_OF_RANGE: "drives the cell past empty or full, where the model is only a guess",
 }
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """What is simulated, whatever the log. `simulate` describes the fields."""
+
+    initial_soc: float
+    ambient_c: float | None = None
+    predict_temperature: bool = False
+    soh: float | None = None
+    layout: Layout = field(default_factory=Layout)
+    spread: Spread = field(default_factory=Spread)
+    power: str | None = None
+    groups: bool = False
+
+    def __post_init__(self) -> None:
+        if self.layout.cells == 1 and self.spread != Spread(seed=self.spread.seed):
+            raise CellgaugeError("A spread is between the cells of a pack. Give its layout too, such as --pack 14s6p.")
 
 
 @dataclass(frozen=True)
@@ -53,8 +75,15 @@ def simulate(
     ambient_c: float | None = None,
     predict_temperature: bool = False,
     soh: float | None = None,
+    pack: str | None = None,
+    soc_spread: float = 0.0,
+    capacity_spread: float = 0.0,
+    resistance_spread: float = 0.0,
+    seed: int = 0,
+    power: str | None = None,
+    groups: bool = False,
 ) -> "pd.DataFrame":
-    """Predict the voltage, SOC and temperature of a cell that starts at rest, from a log's current.
+    """Predict the voltage, SOC and temperature of a cell or a pack that starts at rest, from a log's current.
 
     Parameters
     ----------
@@ -71,40 +100,44 @@ def simulate(
         bundle has a thermal model.
     soh
         The cell's capacity over the rated one. By default the cell is the bundle's healthiest.
+    pack
+        A layout such as ``14s6p``. The log's load is then the pack's, and the temperature is its hottest cell's.
+    soc_spread, capacity_spread, resistance_spread, seed
+        Standard deviations between the pack's cells, as fractions, and the seed that draws them.
+    power
+        The name of a column of W or kW, positive on charge, to follow instead of a current.
+    groups
+        Add each series group's voltage, temperature and SOC. `estimate_pack` reads such a table as it is.
 
     Returns
     -------
     DataFrame
-        ``time_s``, ``voltage_v``, ``soc`` and ``temperature_c`` for each row of the log.
+        ``time_s``, ``voltage_v``, ``soc`` and ``temperature_c`` for each row of the log. With `power` or `groups`,
+        ``current_a`` follows.
     """
     import pandas as pd  # slow to import, and the command does without it
 
     bundle = bundle if isinstance(bundle, Bundle) else load(bundle)
-    profile = read_log(log, require_voltage=False)
-    result = _run(bundle, cell_at(bundle, soh), profile, initial_soc, ambient_c, predict_temperature)
-    return pd.DataFrame(_columns(result), index=log.index if isinstance(log, pd.DataFrame) else None)
+    layout = Layout() if pack is None else Layout.parse(str(pack))
+    spread = Spread(soc_spread, capacity_spread, resistance_spread, seed)
+    scenario = Scenario(initial_soc, ambient_c, predict_temperature, soh, layout, spread, power, groups)
+    result = _run(bundle, cell_at(bundle, soh), _read(log, scenario), scenario)
+    return pd.DataFrame(_columns(result, scenario), index=log.index if isinstance(log, pd.DataFrame) else None)
 
 
 def simulate_logs(
-    bundle: Bundle,
-    logs: Sequence[Path],
-    out: Path,
-    initial_soc: float,
-    ambient_c: float | None = None,
-    predict_temperature: bool = False,
-    soh: float | None = None,
-    options: OptionsSource = None,
+    bundle: Bundle, logs: Sequence[Path], out: Path, scenario: Scenario, options: OptionsSource = None
 ) -> Iterator[SimulationSummary | CellgaugeError]:
     """Simulate each log into a CSV file. A bad log yields its error, and does not stop the others."""
-    model, paths = cell_at(bundle, soh), result_paths(logs, out, "csv")
-    # A bad option is one mistake, not one per log, so the options are tried on a cell at rest first.
+    model, paths = cell_at(bundle, scenario.soh), result_paths(logs, out, "csv")
+    # A bad option is one mistake, not one per log, so the options are tried at rest first.
     at_rest = Log(np.zeros(1), np.zeros(1), np.zeros(1), np.full(1, model.typical_temperature_c))
-    open_loop.simulate(model, at_rest, initial_soc, ambient_c, predict_temperature)
+    _simulate(model, at_rest, scenario, None)
     for log, path in zip(logs, paths, strict=True):
         try:
-            profile = read_log(log, require_voltage=False, options=options)
-            result = _run(bundle, model, profile, initial_soc, ambient_c, predict_temperature)
-            batch = record_batch(_columns(result))
+            profile = _read(log, scenario, options)
+            result = _run(bundle, model, profile, scenario)
+            batch = record_batch(_columns(result, scenario))
             with result_writer(path, batch.schema) as write:
                 write(batch)
             yield _summarise(log_name(log), profile, result)
@@ -132,18 +165,35 @@ def cell_at(bundle: Bundle, soh: float | None) -> CellModel:
     return replace(model, capacity_ah=capacity_ah, resistance_ohm=resistance_ohm, diffusion_s=diffusion_s)
 
 
-def _run(
-    bundle: Bundle, model: CellModel, log: Log, initial_soc: float, ambient_c: float | None, predict_temperature: bool
-) -> open_loop.Simulation:
+def _read(log: "Log | pd.DataFrame | str | os.PathLike[str]", scenario: Scenario, options: OptionsSource = None) -> Log:
+    if scenario.power is None:
+        return read_log(log, require_voltage=False, options=options)
+    if isinstance(log, Log):
+        raise CellgaugeError("A Log has no column of power. Give the file, or a DataFrame.")
+    return read_power_log(log, scenario.power, options)
+
+
+def _simulate(model: CellModel, log: Log, scenario: Scenario, gap_s: float | None) -> open_loop.Simulation:
+    start = scenario.initial_soc, scenario.ambient_c, scenario.predict_temperature, gap_s
+    if scenario.layout.cells == 1 and scenario.power is None and not scenario.groups:
+        return open_loop.simulate(model, log, *start)
+    return simulate_pack(model, Pack(scenario.layout, scenario.spread), log, *start, scenario.power is not None)
+
+
+def _run(bundle: Bundle, model: CellModel, log: Log, scenario: Scenario) -> open_loop.Simulation:
     # A profile written by hand may have a row an hour. Its steps are not gaps, so its own sampling sets the limit.
     gap_s = bundle.manifest.sample_limits.gap_s
     steps_s = np.diff(log.time_s[np.isfinite(log.time_s)])
     coarse = np.sum(steps_s > gap_s) > np.sum(steps_s > 0) / 4
-    result = open_loop.simulate(model, log, initial_soc, ambient_c, predict_temperature, None if coarse else gap_s)
+    result = _simulate(model, log, scenario, None if coarse else gap_s)
     for flag, meaning in _FLAG_NOTICES.items():
         _notice_rows(log, result.flags & flag != 0, meaning)
-    ranges = bundle.manifest.ranges.pack()
-    beyond = (log.current_a < ranges["min_current_a"]) | (log.current_a > ranges["max_current_a"])
+    current_a = result.current_a if isinstance(result, PackSimulation) else log.current_a
+    if scenario.power is not None:
+        unmet = ~np.isclose(current_a * result.voltage_v, log.current_a) & (result.flags != BAD_SAMPLE)
+        _notice_rows(log, unmet, "asks for more power than the cells have, and they give the most that they can")
+    ranges, cell_a = bundle.manifest.ranges.pack(), current_a / scenario.layout.parallel
+    beyond = (cell_a < ranges["min_current_a"]) | (cell_a > ranges["max_current_a"])
     beyond |= (result.temperature_c < ranges["min_temperature_c"]) | (
         result.temperature_c > ranges["max_temperature_c"]
     )
@@ -156,8 +206,14 @@ def _notice_rows(log: Log, marked: np.ndarray, meaning: str) -> None:
         notice(f"{log.name} {meaning} ({marked.sum()} of {len(log)} rows, first at row {marked.argmax() + 1}).")
 
 
-def _columns(result: open_loop.Simulation) -> dict[str, Floats]:
-    return {name: getattr(result, name) for name in COLUMNS}
+def _columns(result: open_loop.Simulation, scenario: Scenario) -> dict[str, Floats]:
+    columns = {name: getattr(result, name) for name in COLUMNS}
+    if isinstance(result, PackSimulation) and (scenario.groups or scenario.power is not None):
+        columns["current_a"] = result.current_a
+    for name in GROUP_COLUMNS if scenario.groups else ():
+        for number, values in enumerate(getattr(result, f"group_{name}").T, 1):
+            columns[f"group_{number}_{name}"] = values
+    return columns
 
 
 def _summarise(name: str, log: Log, result: open_loop.Simulation) -> SimulationSummary:
