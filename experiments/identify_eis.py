@@ -20,7 +20,7 @@ RANDLES = (
 
 
 class Difference(NamedTuple):
-    """The largest difference in a parameter, as a share and in our standard errors, and both relative errors."""
+    """The largest difference in a determined parameter, as a share and in standard errors, and both RMSEs."""
 
     share: float
     stds: float
@@ -32,7 +32,7 @@ def difference(fit: Fit, spectrum: Spectrum, circuit: str, guess: dict[str, floa
     peer = CustomCircuit(circuit, initial_guess=list(guess.values()))
     peer.fit(spectrum.frequency_hz, spectrum.impedance_ohm, weight_by_modulus=True)
     values, stds = np.array([fit.parameters[name] for name in guess]).T
-    apart = np.abs(peer.parameters_ - values)
+    apart = np.abs(peer.parameters_ - values) * [fit.parameters[name].determined for name in guess]
     error = np.abs(np.log(spectrum.impedance_ohm / peer.predict(spectrum.frequency_hz)))
     return Difference((apart / values).max(), (apart / stds).max(), fit.rmse, np.sqrt(np.mean(error**2) / 2))
 

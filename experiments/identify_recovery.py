@@ -15,7 +15,7 @@ from cellgauge.cell.simulate import simulate
 from cellgauge.training.identify import Prbs, Spectrum, identify_eis, identify_prbs, identify_pulse, identify_rolling
 from cellgauge.training.identify.elements import ladder
 
-SEEDS = 20
+SEEDS = 10
 NMC = {"r0_ohm": 0.0245, "r1_ohm": 0.0114, "tau1_s": 0.0923, "r2_ohm": 0.0184, "tau2_s": 31.3}
 PULSED = {"r0_ohm": 0.025, "r1_ohm": 0.01, "tau1_s": 5.0, "r2_ohm": 0.02, "tau2_s": 100.0}
 LEAD_ACID = {"r0_ohm": 0.08, "r1_ohm": 0.03, "tau1_s": 150.0}

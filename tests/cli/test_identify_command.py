@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from cellgauge import Log, read_log
+from cellgauge.cell.identified import IdentifiedCircuit
 from cellgauge.cell.model import CellModel
 from cellgauge.cell.simulate import simulate
 
@@ -39,6 +40,7 @@ def test_each_method_needs_only_a_file(cli, method):
     assert result["parameters"]["r0_ohm"]["value"] == pytest.approx(0.03, rel=0.02)
     assert all(warning in done.err for warning in result["warnings"])
     assert json.loads(Path(f"found/in.{method}.json").read_text()) == result
+    assert IdentifiedCircuit.read(f"found/in.{method}.json").r0_ohm == result["parameters"]["r0_ohm"]["value"]
     assert Path(f"found/in.{method}.png").read_bytes().startswith(b"\x89PNG")
     for name, rows in result["tables"].items():
         assert len(pd.read_csv(f"found/in.{method}.{name}.csv")) == len(rows)

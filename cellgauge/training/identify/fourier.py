@@ -14,6 +14,8 @@ WEAKEST_SHARE, WEAKEST_NEARBY = 1e-4, 0.03
 """A band holds only noise or leakage below these shares of the strongest band's power: of all, and within a decade."""
 
 REPEATS_ABOVE = 0.9
+OVERLAP_SHARE, LONE_OVERLAP_SHARE = 0.03, 0.002
+"""The fade is kept short where the current does not repeat, since it then distorts the signal."""
 MOST_POINTS = 4_000_000
 
 
@@ -23,12 +25,9 @@ def measure_spectrum(samples: Samples, name: str) -> tuple[Spectrum, int]:
     grid_s = np.arange(round(samples.elapsed_s[-1] / step_s) + 1) * step_s
     current_a, voltage_v = (np.interp(grid_s, samples.elapsed_s, x) for x in (samples.current_a, samples.voltage_v))
     periods, length = _settled_part(current_a[1:])
-    current_a, voltage_v = current_a[-length - 1 :], voltage_v[-length - 1 :]
-
-    # Transforming the steps leaves the ratio as it is, but keeps a drift and most of a transient out of it.
     frequency_hz = np.fft.rfftfreq(length, step_s)[1:]
     gain = 1 - np.exp(-2j * np.pi * frequency_hz * step_s)
-    current, voltage = (np.fft.rfft(np.diff(x))[1:] / gain for x in (current_a, voltage_v))
+    current, voltage = (np.fft.rfft(_joined_steps(x, length))[1:] / gain for x in (current_a, voltage_v))
     power = np.abs(current) ** 2 * (frequency_hz <= 1 / (CLOCK_PER_TOP * _tick_samples(current_a) * step_s))
     band = np.floor(BANDS_PER_DECADE * np.log10(frequency_hz / frequency_hz[0]) + 1e-9).astype(int)
     cross = voltage * current.conj() * (power > 0)
@@ -42,6 +41,19 @@ def measure_spectrum(samples: Samples, name: str) -> tuple[Spectrum, int]:
     return Spectrum(moment[kept] / total[kept], (real + 1j * imaginary)[kept] / total[kept], name), periods
 
 
+def _joined_steps(signal: Floats, length: int) -> Floats:
+    """The signal's last steps, with the end faded into what came before the start.
+
+    Transforming steps leaves the ratio of voltage to current as it is, but keeps a drift and most of a transient out
+    of it. Without the fade, the noise of the two end samples would count as a drift.
+    """
+    steps = np.diff(signal)
+    overlap = min(int(OVERLAP_SHARE * length), len(steps) - length)
+    joined, earlier = steps[-length:].copy(), steps[-length - overlap : -length]
+    joined[length - overlap :] += np.linspace(0, 1, overlap + 2)[1:-1] * (earlier - joined[length - overlap :])
+    return joined
+
+
 def _settled_part(current_a: Floats) -> tuple[int, int]:
     """The number of whole periods, and the samples in all of them but the first."""
     count, centred = len(current_a), current_a - current_a.mean()
@@ -51,7 +63,7 @@ def _settled_part(current_a: Floats) -> tuple[int, int]:
     likeness = correlate(centred, centred, method="fft")[count - 1 + lags] / (overlap + 1e-300)
     again = (likeness > REPEATS_ABOVE) & np.maximum.accumulate(likeness < 0.5)
     if not again.any():
-        return 1, count
+        return 1, count - int(LONE_OVERLAP_SHARE * count)
 
     def peak(near: int, reach: int) -> int:
         return near - reach + int(likeness[near - reach : near + reach + 1].argmax())

@@ -82,7 +82,8 @@ def identify_pulse(log: Log, *, capacity_ah: float | None = None, initial_soc: f
     first_soc = 1 - samples.charge_ah.max() / span_ah if initial_soc is None else initial_soc
     table = pd.DataFrame([_row(pulse, first_soc, span_ah) for pulse in pulses])
     typical = typical_parameters(table, NAMES)
-    r0_ohm = max(typical["r0_ohm"].value, 1e-9)
+    if (r0_ohm := typical["r0_ohm"].value) <= 0:
+        raise CellgaugeError(f"{log.name}: the voltage does not jump with the pulses. Check that both share a clock.")
     start = {"r0_ohm": r0_ohm, "r1_ohm": r0_ohm / 2, "tau1_s": typical["tau2_s"].value}
     fits = fit_one_branch(samples, _rested_ocv_v(samples, pulses), start)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cellgauge.cell.identified import IdentifiedCircuit, RcBranch
 from cellgauge.training.identify.least_squares import DETERMINED_SHARE, Fit, Parameter
 
 POOR_SPECTRUM_FIT = 0.05
@@ -36,14 +37,23 @@ class Identification:
     tables: dict[str, pd.DataFrame]
     warnings: tuple[str, ...]
 
+    @property
+    def start(self) -> IdentifiedCircuit:
+        """The parameters as a filter takes them: ``Monitor(bundle, filter="dual-ekf", start_from=result.start)``."""
+        found, count = self.parameters, sum(name.startswith("tau") for name in self.parameters)
+        pairs = [(found[f"r{k}_ohm"], found[f"tau{k}_s"]) for k in range(1, count + 1)]
+        branches = tuple(RcBranch(ohm.value, tau.value, ohm.std, tau.std) for ohm, tau in pairs)
+        return IdentifiedCircuit(found["r0_ohm"].value, branches, found["r0_ohm"].std)
+
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain JSON values. What is unknown or unbounded is None."""
+        """The result as plain JSON values. A filter can start from them. What is unknown or unbounded is None."""
         fits = {
             name: {"parameters": _plain_parameters(fit.parameters), fit.rmse_name: fit.rmse, "converged": fit.converged}
             for name, fit in self.fits.items()
         }
         return {
             "method": self.method,
+            **self.start.to_dict(),
             "parameters": _plain_parameters(self.parameters),
             "warnings": list(self.warnings),
             "fits": fits,

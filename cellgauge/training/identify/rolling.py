@@ -6,9 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from cellgauge.cell.randles import remap
 from cellgauge.data.log import Log
 from cellgauge.errors import CellgaugeError
-from cellgauge.training.identify.least_squares import DETERMINED_SHARE, Parameter, Values
+from cellgauge.training.identify.least_squares import DETERMINED_SHARE, Values
 from cellgauge.training.identify.response import (
     FEWEST_SAMPLES,
     Samples,
@@ -142,7 +143,7 @@ def _row(window: Samples, bulk_f: float, least_step_a: float) -> dict[str, float
     start = _subspace_estimate(window, bulk_f)
     fit = fit_response(window, start, bulk_f, fewest_steps=FASTEST_STEPS)
     randles = {name: fit.parameters[ladder_name] for name, ladder_name in _AS_LADDER.items()}
-    mapped: dict[str, Parameter] = fit.derive(lambda values: _remapped(values, bulk_f))
+    mapped = fit.derive(lambda values: _remapped(values, bulk_f))
     extras = {"cb_f": bulk_f, "subspace_tau_s": start["tau1_s"], "rmse_mv": 1000 * fit.rmse}
     return row | parameter_columns(randles | mapped) | extras
 
@@ -163,12 +164,8 @@ def _subspace_estimate(window: Samples, bulk_f: float) -> Values:
 
 
 def _remapped(values: Values, bulk_f: float) -> Values:
-    cs = values["tau1_s"] / values["r1_ohm"]
-    return {
-        "rn_ohm": values["r1_ohm"] * (1 + cs / bulk_f) ** 2,
-        "cp_f": bulk_f * cs / (bulk_f + cs),
-        "cn_f": bulk_f**2 / (bulk_f + cs),
-    }
+    cn_f, cp_f, rn_ohm = remap(bulk_f, values["tau1_s"] / values["r1_ohm"], values["r1_ohm"])
+    return {"rn_ohm": rn_ohm, "cp_f": cp_f, "cn_f": cn_f}
 
 
 def _hold(table: pd.DataFrame, flag: str, names: tuple[str, ...]) -> None:
