@@ -52,15 +52,15 @@ def test_equal_groups_give_the_scaled_cell(cell):
 
 
 def test_the_tightest_group_binds_the_current(cell):
-    log = pd.DataFrame({"time_s": [0.0, 1.0], "current_a": 0.0, "V1": 3.17, "V2": 3.8, "V3": 4.12})
-    last = cellgauge.estimate_pack(cell, log, "3s2p").pack.iloc[-1]
-    empty, full = cellgauge.Monitor(cell), cellgauge.Monitor(cell)
+    log = pd.DataFrame({"time_s": [0.0, 1.0], "current_a": 0.0, "V1": 3.25, "V2": 3.8, "V3": 4.12})
+    last = cellgauge.estimate_pack(cell, log, "3s2p", horizon_s=120).pack.iloc[-1]
+    empty, full = cellgauge.Monitor(cell, horizon_s=120), cellgauge.Monitor(cell, horizon_s=120)
     for time_s in log.time_s:
-        empty.update(time_s, 0.0, 3.17), full.update(time_s, 0.0, 4.12)
+        empty.update(time_s, 0.0, 3.25), full.update(time_s, 0.0, 4.12)
     assert last.discharge_limit_a == pytest.approx(-2 * empty.limit_current(-100))
     assert last.charge_limit_a == pytest.approx(2 * full.limit_current(100))
     assert 0 < last.discharge_limit_a < -2 * full.limit_current(-100)
-    assert 9 < last.discharge_limit_w / last.discharge_limit_a < 3.17 + 3.8 + 4.12
+    assert 9 < last.discharge_limit_w / last.discharge_limit_a < 3.25 + 3.8 + 4.12
 
 
 def test_missing_readings_harm_only_their_group(cell, log):
