@@ -17,7 +17,8 @@ def conventional(problem: Problem) -> Controller:
 def on_off(problem: Problem) -> Controller:
     """A thermostat: a cool pack takes all the braking that it can, and spends the gain on driving electrically."""
     splits = problem.splits
-    electric = (splits.engine_nm + splits.unmet_nm == 0) & (~splits.engine_on | (splits.motor_nm != 0))
+    motor_alone = (splits.engine_nm + splits.unmet_nm == 0) & (splits.motor_nm != 0)
+    electric = ~splits.engine_on if problem.vehicle.engine.can_stop else motor_alone
 
     def choose(step: int, seen: Seen) -> int:
         if seen.temperature_c > problem.duty.max_temperature_c - THERMOSTAT_MARGIN_K:
