@@ -79,7 +79,7 @@ def splits_of(vehicle: Vehicle, fuel_map: FuelMap, demand: Demand, discharge_w: 
     """
     motor, accessory_w = vehicle.motor, vehicle.body.accessory_w
     shaft_radps, asked_nm = demand.shaft_radps[:, None], demand.torque_nm[:, None]
-    engine_radps, alternator_nm, available_nm = _engine_at(vehicle, shaft_radps)
+    engine_radps, alternator_nm, available_nm = _engine_at(vehicle, _launch_radps(vehicle, demand)[:, None])
     nm_per_w = np.divide(1, shaft_radps, out=np.zeros_like(shaft_radps), where=shaft_radps > 0)
     strongest_nm = np.minimum(motor.max_torque_nm * motor.ratio, motor.max_power_w * nm_per_w)
     driving, driving_nm = asked_nm > 0, np.maximum(asked_nm, 0)
@@ -117,6 +117,15 @@ def _engine_at(vehicle: Vehicle, shaft_radps: Floats) -> tuple[Floats, Floats, F
     engine_radps = np.maximum(shaft_radps, engine.idle_radps)
     alternator_nm = vehicle.body.accessory_w / engine.alternator_efficiency / engine_radps
     return engine_radps, alternator_nm, np.maximum(full_throttle_nm(engine, engine_radps) - alternator_nm, 0)
+
+
+def _launch_radps(vehicle: Vehicle, demand: Demand) -> Floats:
+    """The shaft's speed, or in first gear a higher one that gives the engine enough torque while the clutch slips."""
+    speeds_radps = np.linspace(vehicle.engine.idle_radps, vehicle.engine.full_throttle_radps[-1], 100)
+    most_nm = np.maximum.accumulate(_engine_at(vehicle, speeds_radps)[2])
+    needed_radps = speeds_radps[np.searchsorted(most_nm, np.minimum(demand.torque_nm, most_nm[-1]))]
+    revving = (demand.gear == 1) & (demand.torque_nm > _engine_at(vehicle, demand.shaft_radps)[2])
+    return np.maximum(demand.shaft_radps, revving * needed_radps)
 
 
 def _resampled(cycle: DriveCycle, step_s: float) -> DriveCycle:

@@ -138,6 +138,11 @@ def test_the_gauges_limits_bind_before_the_current_ratings_do():
     assert gauged.current_a.max() < rated.current_a.max() < 6.61
 
 
+def test_a_hard_launch_revs_the_engine():
+    problem = problem_of(cycle_of([0, 3], [0, 12]))
+    assert problem.demand.torque_nm[0] > 183 and not problem.splits.unmet_nm.any()
+
+
 def test_an_aged_pack_saves_less(trips):
     assert trip_of("dp", soh_class=5, study={"max_temperature_c": 24}).totals().fuel_g > trips["dp"].totals().fuel_g
 
