@@ -22,9 +22,10 @@ from cellgauge.estimators.filters.step import cross_gap, keep_in_range, start_ce
 
 FEWEST_SAMPLES = 100
 MOST_ROUNDS = 200
-TOLERANCE = 1e-4
-"""Tuning ends when a round adds less than this to the log-likelihood per sample."""
+PATIENCE, TOLERANCE = 10, 1e-3
+"""Tuning ends when so many rounds together add less than this to the log-likelihood per sample."""
 
+_LEAST_STDS = np.r_[SMALLEST_VOLTAGE_STD_V, np.full(CELL_STATES, SMALLEST_STD)]
 _STEP = np.dtype(
     [
         ("seen_s", "f8"),  # zero across a gap
@@ -60,26 +61,41 @@ def tune(model: CellModel, logs: Sequence[Screened]) -> Tuning:
     circuit, runs = pack_circuits([model])[0], [_readings(screened) for screened in logs if len(screened.rows)]
     if sum(np.count_nonzero((run.step_s > 0) & ~run.gap) for run in runs) < FEWEST_SAMPLES:
         raise CellgaugeError(f"The logs have under {FEWEST_SAMPLES} samples that suit this cell. Give longer ones.")
-    settings, likelihoods = np.zeros(1, FILTER_STATE), [-math.inf]
-    for _ in range(MOST_ROUNDS):
-        drifts, noises, likelihood = [], [], []
-        for run in runs:
-            state, steps = settings.copy()[0], np.zeros(len(run.step_s), _STEP)
-            steps = steps[: _filter(state, circuit, run, steps)]
-            drift, noise = _smooth(steps, state["drift"])
-            drifts.append(drift[steps["seen_s"] > 0])
-            noises.append(noise)
-            likelihood.append(
-                -0.5 * (np.log(2 * np.pi * steps["variance"]) + steps["residual_v"] ** 2 / steps["variance"])
-            )
-        settings["drift"] = np.clip(np.concatenate(drifts).mean(axis=0), (2 * SMALLEST_STD) ** 2, LARGEST_STD)
-        settings["voltage_variance"] = max(np.concatenate(noises).mean(), (2 * SMALLEST_VOLTAGE_STD_V) ** 2)
-        likelihoods.append(float(np.concatenate(likelihood).mean()))
-        if converged := abs(likelihoods[-1] - likelihoods[-2]) < TOLERANCE:
-            break
-    soc_std, *branch_std_a, hysteresis_std = np.sqrt(settings["drift"][0]).tolist()
-    tuned = FilterNoise(math.sqrt(settings["voltage_variance"][0]), soc_std, tuple(branch_std_a), hysteresis_std)
-    return Tuning(tuned, tuple(likelihoods[1:]), converged)
+    first, stds = _round(circuit, runs, np.zeros(1 + CELL_STATES))
+    latest, proposed = _round(circuit, runs, stds)
+    likelihoods, stretch, converged = [first, latest], 1.0, False
+    while not converged and len(likelihoods) < MOST_ROUNDS:
+        # Plain rounds creep, so each goes twice as far along its step as the last, until one overshoots.
+        trial = np.clip(stds * np.exp(np.clip(stretch * np.log(proposed / stds), -1.0, 1.0)), _LEAST_STDS, LARGEST_STD)
+        latest, following = _round(circuit, runs, trial)
+        if latest > likelihoods[-1]:
+            stds, proposed, stretch = trial, following, 2.0 * stretch
+            likelihoods.append(latest)
+            converged = len(likelihoods) > PATIENCE and latest - likelihoods[-1 - PATIENCE] < TOLERANCE
+        else:
+            converged, stretch = stretch == 1.0, 1.0
+    voltage_std_v, soc_std, *branch_std_a, hysteresis_std = stds.tolist()
+    return Tuning(
+        FilterNoise(voltage_std_v, soc_std, tuple(branch_std_a), hysteresis_std), tuple(likelihoods), converged
+    )
+
+
+def _round(circuit: Record, runs: Sequence[_Readings], stds: Floats) -> tuple[float, Floats]:
+    """The log-likelihood per sample under a noise, and the noise that its smoothed states imply.
+
+    The voltage's standard deviation comes first, and then the states'. Zeros stand for the bundle's.
+    """
+    drifts, noises, surprises = [], [], []
+    for run in runs:
+        state, steps = np.zeros(1, FILTER_STATE)[0], np.zeros(len(run.step_s), _STEP)
+        state["voltage_variance"], state["drift"] = stds[0] ** 2, stds[1:] ** 2
+        steps = steps[: _filter(state, circuit, run, steps)]
+        drift, noise = _smooth(steps, state["drift"])
+        drifts.append(drift[steps["seen_s"] > 0])
+        noises.append(noise)
+        surprises.append(np.log(2 * np.pi * steps["variance"]) + steps["residual_v"] ** 2 / steps["variance"])
+    variances = np.r_[np.concatenate(noises).mean(), np.concatenate(drifts).mean(axis=0)]
+    return -0.5 * float(np.concatenate(surprises).mean()), np.clip(np.sqrt(np.abs(variances)), _LEAST_STDS, LARGEST_STD)
 
 
 def _readings(screened: Screened) -> _Readings:

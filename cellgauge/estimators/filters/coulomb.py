@@ -9,7 +9,7 @@ from cellgauge.estimators.filters.record import Sample
 from cellgauge.estimators.soc_state import OFFSET_C_RATE
 
 REST_C_RATE, REST_S = 0.01, 3600.0
-TAPER_C_RATE, TAPER_S = 0.1, 30.0
+TAPER_C_RATE, TAPER_S = 0.06, 30.0
 FULL_SHARE = 0.997
 """A charge is ending once a small current holds the cell at this share of its full OCV."""
 FULL_STD = 0.01
@@ -33,5 +33,6 @@ def reset_count(state: Record, circuit: Record, sample: Sample) -> None:
     if state.tapered_s >= TAPER_S:
         state.mean[SOC], state.covariance[SOC, SOC] = 1.0, FULL_STD**2
     elif state.rested_s >= REST_S:
-        state.mean[SOC] = implied_soc(state, circuit, sample)
-        state.covariance[SOC, SOC] = reading_std(state, circuit, sample) ** 2
+        variance = reading_std(state, circuit, sample) ** 2
+        if variance < state.covariance[SOC, SOC]:  # on a flat OCV curve the count is often the better of the two
+            state.mean[SOC], state.covariance[SOC, SOC] = implied_soc(state, circuit, sample), variance
