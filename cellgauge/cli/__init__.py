@@ -4,6 +4,7 @@ import atexit
 import gc
 import sys
 import warnings
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -29,33 +30,64 @@ from cellgauge.cli import (
     tune_noise,
 )
 from cellgauge.cli.console import show_error, show_warning
+from cellgauge.cli.listing import GroupedCommands
 from cellgauge.errors import CellgaugeError
 
 __all__: list[str] = []
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-app.command()(train.demo)
-app.command()(train.train)
-app.command()(cell.fit_cell)
-app.command()(evaluate.evaluate)
-app.command()(estimate.estimate)
-app.command()(tune_noise.tune_noise)
-app.command()(estimate_pack.estimate_pack)
-app.command()(simulate.simulate)
-app.command()(drive_profile.drive_profile)
-app.command()(hev.hev)
-app.command()(forecast.forecast)
-app.command()(indicators.indicators)
-app.command()(indicators.rest_voltage)
-app.add_typer(identify.app, name="identify")
-app.command()(files.inspect)
-app.command()(files.convert)
-app.command()(serve.serve)
-app.command()(replay.replay)
-app.command()(export_c.export_c)
-app.command()(registry.register)
-app.command()(registry.promote)
-app.command()(registry.rollback)
+_COMMANDS: dict[str, dict[Callable[..., None], str]] = {
+    "Start here": {
+        train.demo: "Run the whole job on simulated cells",
+        files.inspect: "Show how your files are read",
+        files.convert: "Join one cell's files into one BDF log",
+    },
+    "Make a gauge": {
+        train.train: "Train SOH models and circuits on ageing cells",
+        cell.fit_cell: "Fit a circuit and a thermal model, without learned SOH",
+        evaluate.evaluate: "Score a bundle on labelled cells",
+        tune_noise.tune_noise: "Tune the noise of the EKFs and the UKF",
+    },
+    "Run a gauge": {
+        estimate.estimate: "Estimate SOC, SOH and power limits from logs",
+        estimate_pack.estimate_pack: "Estimate a pack, group by group",
+        serve.serve: "Serve a fleet's estimates over HTTP",
+        replay.replay: "Stream logs into a running service",
+        export_c.export_c: "Write the gauge as C99 for a microcontroller",
+    },
+    "Manage versions in MLflow": {
+        registry.register: "Add a bundle to the registry",
+        registry.promote: "Make a version the champion if it is no worse",
+        registry.rollback: "Undo the last promotion",
+    },
+    "Simulate": {
+        simulate.simulate: "Predict a cell's or a pack's response to a load",
+        drive_profile.drive_profile: "Turn a speed trace into a cell's current",
+        hev.hev: "Find the fuel that a hybrid car saves",
+    },
+    "Study a cell": {
+        forecast.forecast: "Forecast the cycles to end of life",
+        indicators.indicators: "Follow health by indicators that need no training",
+        indicators.rest_voltage: "Extrapolate each rest to its settled voltage",
+    },
+}
+
+app = typer.Typer(
+    cls=GroupedCommands,
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    epilog="`cellgauge COMMAND --help` gives a command's options.",
+)
+for _heading, _commands in _COMMANDS.items():
+    for _command, _summary in _commands.items():
+        app.command(short_help=_summary, rich_help_panel=_heading)(_command)
+app.add_typer(
+    identify.app,
+    name="identify",
+    short_help="Find circuit parameters by EIS, PRBS or pulses",
+    rich_help_panel="Study a cell",
+)
 
 
 def _print_version(asked: bool) -> None:

@@ -13,7 +13,7 @@ def drive_profile(
     capacity: Annotated[float, Option(metavar="AH", help="The cell's capacity.")],
     out: Annotated[Path, Option(metavar="LOG.bdf.csv", help="The profile to write, as CSV or Parquet.")],
     mass: Annotated[float | None, Option(metavar="KG", help="Default: 1521.")] = None,
-    rolling: Annotated[float | None, Option(metavar="X", help="Rolling coefficient. Default: 0.012.")] = None,
+    rolling_resistance: Annotated[float | None, Option(metavar="X", help="Its coefficient. Default: 0.012.")] = None,
     drag: Annotated[float | None, Option(metavar="X", help="Drag coefficient. Default: 0.29.")] = None,
     frontal_area: Annotated[float | None, Option(metavar="M2", help="Default: 2.27.")] = None,
     headwind: Annotated[float | None, Option(metavar="M/S", help="Default: 0.")] = None,
@@ -32,7 +32,7 @@ def drive_profile(
 
     body = _given(
         mass_kg=mass,
-        rolling_coefficient=rolling,
+        rolling_coefficient=rolling_resistance,
         drag_coefficient=drag,
         frontal_area_m2=frontal_area,
         headwind_mps=headwind,

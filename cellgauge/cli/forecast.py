@@ -22,7 +22,7 @@ def forecast(
     ] = None,
     cell: Annotated[str | None, Option(metavar="NAME", help="Only this cell. Default: all.")] = None,
     method: Annotated[str, Option(metavar="NAME", help="knee, line or nejad.")] = "knee",
-    end_of_life: Annotated[float, Option(metavar="SOH", help="The SOH at which life ends.")] = 0.8,
+    end_of_life_soh: Annotated[float, Option(metavar="SOH", help="The SOH at which life ends.")] = 0.8,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the forecasts, as PNG, SVG or PDF.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
     *,
@@ -32,14 +32,14 @@ def forecast(
     from cellgauge.pipelines import forecast as job
 
     result = job.forecast(
-        source, rated_capacity, cell=cell, method=method, end_of_life=end_of_life, plot=plot, options=reading
+        source, rated_capacity, cell=cell, method=method, end_of_life_soh=end_of_life_soh, plot=plot, options=reading
     )
     if as_json:
         print(json.dumps(result.to_dict(), indent=2, allow_nan=False))
         return
     reference = f"{rated_capacity:g} Ah" if rated_capacity else "each cell's early capacity"
     show_table(
-        f"End of life at {100 * end_of_life:g}% of {reference}, by the {method} method",
+        f"End of life at {100 * end_of_life_soh:g}% of {reference}, by the {method} method",
         ["Cell", "Last cycle", "SOH, %", "End of life", "90% interval", "Cycles left", "90% interval"],
         (_row(name, outcome) for name, outcome in result.cells.items()),
     )

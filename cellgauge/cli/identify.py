@@ -73,7 +73,7 @@ def prbs(
     *,
     reading: "ReadOptions",
 ) -> None:
-    """Measure the spectrum of a PRBS or sine test, and fit a ladder."""
+    """Fit a ladder to the spectrum of a PRBS or sine test."""
     from cellgauge.data.read import read_log
     from cellgauge.training.identify import identify_prbs
 
@@ -115,7 +115,7 @@ def rolling(
     *,
     reading: "ReadOptions",
 ) -> None:
-    """Follow the circuit through a log, and flag a sudden rise in resistance."""
+    """Follow the circuit through a log, and flag sudden rises."""
     from cellgauge.data.read import read_log
     from cellgauge.training.identify import identify_rolling
 

@@ -36,7 +36,7 @@ def simulate(
     capacity_spread: Annotated[float, Option(metavar="X", help="That of their capacity: 0.02 is 2%.")] = 0.0,
     resistance_spread: Annotated[float, Option(metavar="X", help="That of their resistance.")] = 0.0,
     seed: Annotated[int, Option(metavar="N", help="The same seed draws the same cells.")] = 0,
-    power: Annotated[
+    power_column: Annotated[
         str | None, Option(metavar="COLUMN", help="Follow this column of W or kW, not a current. Positive charges.")
     ] = None,
     groups: Annotated[
@@ -53,7 +53,7 @@ def simulate(
 
     layout = Layout() if pack is None else Layout.parse(pack)
     spread = Spread(soc_spread, capacity_spread, resistance_spread, seed)
-    scenario = Scenario(initial_soc, ambient, predict_temperature, soh, layout, spread, power, groups)
+    scenario = Scenario(initial_soc, ambient, predict_temperature, soh, layout, spread, power_column, groups)
     with show_progress() as progress:
         progress("Simulating")
         results = list(simulate_logs(load(bundle), logs, out, scenario, reading))

@@ -36,7 +36,9 @@ def train(
     out: Annotated[Path, Option(metavar="BUNDLE", help="The bundle to write.")],
     test_cells: Annotated[str, Option(metavar="A,B", help="Cells that are only scored.")] = "",
     config: Annotated[Path | None, Option(metavar="FILE.toml", help="Training settings.")] = None,
-    start: Annotated[str | None, Option(metavar="BUNDLE", help="Start the circuits from a `fit-cell` bundle.")] = None,
+    start_from: Annotated[
+        str | None, Option(metavar="BUNDLE", help="Start the circuits from a `fit-cell` bundle.")
+    ] = None,
     report: Annotated[Path | None, Option(metavar="PATH", help="The HTML report. Default: beside the bundle.")] = None,
     register: Annotated[str | None, Option(metavar="NAME", help="Add the bundle to the MLflow registry.")] = None,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Spread the work over this Dask cluster.")] = None,
@@ -57,7 +59,7 @@ def train(
             settings,
             out,
             progress,
-            start=start,
+            start_from=start_from,
             report=report,
             options=reading,
             register=register,

@@ -77,7 +77,7 @@ def read_power_log(source: TableSource, column: str, options: OptionsSource = No
     number = next((number for number, label in enumerate(table.header) if key and name_key(label) == key), None)
     if number is None:
         raise CellgaugeError(
-            f"{table.source} has no column {column!r}. Give --power one of: {list_labels(table.header)}."
+            f"{table.source} has no column {column!r}. Give --power-column one of: {list_labels(table.header)}."
         )
     label = table.header[number]
     unit = _unit_row(table, number, POWER_UNITS) or trailing_unit(label, POWER_UNITS)

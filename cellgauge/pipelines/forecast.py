@@ -27,14 +27,14 @@ class Forecast:
 
     Attributes
     ----------
-    method, end_of_life, rated_capacity_ah
+    method, end_of_life_soh, rated_capacity_ah
         As asked for. Without a rated capacity, each cell's early capacity was its reference.
     cells
         Each cell's `CellForecast`, by name.
     """
 
     method: str
-    end_of_life: float
+    end_of_life_soh: float
     rated_capacity_ah: float | None
     cells: Mapping[str, CellForecast]
 
@@ -49,7 +49,7 @@ def forecast(
     *,
     cell: str | None = None,
     method: str = "knee",
-    end_of_life: float = 0.8,
+    end_of_life_soh: float = 0.8,
     plot: str | os.PathLike[str] | None = None,
     options: OptionsSource = None,
 ) -> Forecast:
@@ -66,7 +66,7 @@ def forecast(
         One cell's name. By default, all.
     method
         ``knee`` can bend, ``line`` is straight, and ``nejad`` is a curve that flattens.
-    end_of_life
+    end_of_life_soh
         The SOH at which life ends.
     plot
         A PNG, SVG or PDF file for the readings and the forecasts.
@@ -78,7 +78,7 @@ def forecast(
     Forecast
         A cell whose data cannot support a forecast is no error: its `status` and `reason` say why.
     """
-    _check_options(rated_capacity_ah, method, end_of_life)
+    _check_options(rated_capacity_ah, method, end_of_life_soh)
     if plot:
         _check_plot(Path(plot), source)
     capacities = read_capacities(source, cell, options)
@@ -90,10 +90,10 @@ def forecast(
     else:
         _check_rated(capacities, rated_capacity_ah)
     cells = {
-        name: forecast_cell(*readings, float(rated_capacity_ah or _early_ah(readings)), method, end_of_life)
+        name: forecast_cell(*readings, float(rated_capacity_ah or _early_ah(readings)), method, end_of_life_soh)
         for name, readings in capacities.items()
     }
-    result = Forecast(method, end_of_life, rated_capacity_ah, cells)
+    result = Forecast(method, end_of_life_soh, rated_capacity_ah, cells)
     if plot:
         _save_plot(result, capacities, Path(plot))
     return result
@@ -103,13 +103,13 @@ def _early_ah(readings: Capacities) -> float:
     return float(np.median(readings.capacity_ah[:EARLY_READINGS]))
 
 
-def _check_options(rated_capacity_ah: float | None, method: str, end_of_life: float) -> None:
+def _check_options(rated_capacity_ah: float | None, method: str, end_of_life_soh: float) -> None:
     if rated_capacity_ah is not None and not 0 < rated_capacity_ah < math.inf:
         raise CellgaugeError(f"The rated capacity is {rated_capacity_ah:g}. Give a positive number of Ah, such as 2.5.")
     if method not in METHODS:
         raise CellgaugeError(f"There is no method {method}. Choose from: {', '.join(METHODS)}.")
-    if not 0 < end_of_life < 1:
-        raise CellgaugeError(f"The end of life is {end_of_life:g}. Give an SOH between 0 and 1, such as 0.8.")
+    if not 0 < end_of_life_soh < 1:
+        raise CellgaugeError(f"The end of life is {end_of_life_soh:g}. Give an SOH between 0 and 1, such as 0.8.")
 
 
 def _check_rated(capacities: Mapping[str, Capacities], rated_capacity_ah: float) -> None:
@@ -132,6 +132,6 @@ def _save_plot(result: Forecast, capacities: Mapping[str, Capacities], path: Pat
 
     if len(result.cells) > MOST_PANELS:
         notice(f"{path} shows the first {MOST_PANELS} of {len(result.cells)} cells. Plot another with --cell.")
-    figure = plot_forecasts(dict(list(result.cells.items())[:MOST_PANELS]), capacities, result.end_of_life)
+    figure = plot_forecasts(dict(list(result.cells.items())[:MOST_PANELS]), capacities, result.end_of_life_soh)
     with whole_file(path, "--plot") as partial:
         figure.savefig(partial, format=path.suffix[1:].lower())

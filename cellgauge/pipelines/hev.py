@@ -96,7 +96,7 @@ def _vehicle(case: Case) -> Vehicle:
     if case.full_throttle:
         vehicle = vehicle.changed({"engine": read_full_throttle(case.full_throttle)}, case.full_throttle)
     if case.horizon is not None:
-        vehicle = vehicle.changed({"mpc": {"horizon": case.horizon}}, "--horizon")
+        vehicle = vehicle.changed({"mpc": {"horizon": case.horizon}}, "--horizon-steps")
     if case.max_temperature_c is not None:
         vehicle = vehicle.changed({"study": {"max_temperature_c": case.max_temperature_c}}, "--max-temperature")
     return vehicle

@@ -46,7 +46,7 @@ class Scenario:
     soh: float | None = None
     layout: Layout = field(default_factory=Layout)
     spread: Spread = field(default_factory=Spread)
-    power: str | None = None
+    power_column: str | None = None
     groups: bool = False
 
     def __post_init__(self) -> None:
@@ -80,8 +80,9 @@ def simulate(
     capacity_spread: float = 0.0,
     resistance_spread: float = 0.0,
     seed: int = 0,
-    power: str | None = None,
+    power_column: str | None = None,
     groups: bool = False,
+    options: OptionsSource = None,
 ) -> "pd.DataFrame":
     """Predict the voltage, SOC and temperature of a cell or a pack that starts at rest, from a log's current.
 
@@ -104,15 +105,17 @@ def simulate(
         A layout such as ``14s6p``. The log's load is then the pack's, and the temperature is its hottest cell's.
     soc_spread, capacity_spread, resistance_spread, seed
         Standard deviations between the pack's cells, as fractions, and the seed that draws them.
-    power
+    power_column
         The name of a column of W or kW, positive on charge, to follow instead of a current.
     groups
         Add each series group's voltage, temperature and SOC. `estimate_pack` reads such a table as it is.
+    options
+        How to read the log, as for `read_log`.
 
     Returns
     -------
     DataFrame
-        ``time_s``, ``voltage_v``, ``soc`` and ``temperature_c`` for each row of the log. With `power` or `groups`,
+        ``time_s``, ``voltage_v``, ``soc`` and ``temperature_c`` for each row of the log. With `power_column` or `groups`,
         ``current_a`` follows.
     """
     import pandas as pd  # slow to import, and the command does without it
@@ -120,8 +123,8 @@ def simulate(
     bundle = bundle if isinstance(bundle, Bundle) else load(bundle)
     layout = Layout() if pack is None else Layout.parse(str(pack))
     spread = Spread(soc_spread, capacity_spread, resistance_spread, seed)
-    scenario = Scenario(initial_soc, ambient_c, predict_temperature, soh, layout, spread, power, groups)
-    result = _run(bundle, cell_at(bundle, soh), _read(log, scenario), scenario)
+    scenario = Scenario(initial_soc, ambient_c, predict_temperature, soh, layout, spread, power_column, groups)
+    result = _run(bundle, cell_at(bundle, soh), _read(log, scenario, options), scenario)
     return pd.DataFrame(_columns(result, scenario), index=log.index if isinstance(log, pd.DataFrame) else None)
 
 
@@ -166,18 +169,18 @@ def cell_at(bundle: Bundle, soh: float | None) -> CellModel:
 
 
 def _read(log: "Log | pd.DataFrame | str | os.PathLike[str]", scenario: Scenario, options: OptionsSource = None) -> Log:
-    if scenario.power is None:
+    if scenario.power_column is None:
         return read_log(log, require_voltage=False, options=options)
     if isinstance(log, Log):
         raise CellgaugeError("A Log has no column of power. Give the file, or a DataFrame.")
-    return read_power_log(log, scenario.power, options)
+    return read_power_log(log, scenario.power_column, options)
 
 
 def _simulate(model: CellModel, log: Log, scenario: Scenario, gap_s: float | None) -> open_loop.Simulation:
     start = scenario.initial_soc, scenario.ambient_c, scenario.predict_temperature, gap_s
-    if scenario.layout.cells == 1 and scenario.power is None and not scenario.groups:
+    if scenario.layout.cells == 1 and scenario.power_column is None and not scenario.groups:
         return open_loop.simulate(model, log, *start)
-    return simulate_pack(model, Pack(scenario.layout, scenario.spread), log, *start, scenario.power is not None)
+    return simulate_pack(model, Pack(scenario.layout, scenario.spread), log, *start, scenario.power_column is not None)
 
 
 def _run(bundle: Bundle, model: CellModel, log: Log, scenario: Scenario) -> open_loop.Simulation:
@@ -189,7 +192,7 @@ def _run(bundle: Bundle, model: CellModel, log: Log, scenario: Scenario) -> open
     for flag, meaning in _FLAG_NOTICES.items():
         _notice_rows(log, result.flags & flag != 0, meaning)
     current_a = result.current_a if isinstance(result, PackSimulation) else log.current_a
-    if scenario.power is not None:
+    if scenario.power_column is not None:
         unmet = ~np.isclose(current_a * result.voltage_v, log.current_a) & (result.flags != BAD_SAMPLE)
         _notice_rows(log, unmet, "asks for more power than the cells have, and they give the most that they can")
     ranges, cell_a = bundle.manifest.ranges.pack(), current_a / scenario.layout.parallel
@@ -208,7 +211,7 @@ def _notice_rows(log: Log, marked: np.ndarray, meaning: str) -> None:
 
 def _columns(result: open_loop.Simulation, scenario: Scenario) -> dict[str, Floats]:
     columns = {name: getattr(result, name) for name in COLUMNS}
-    if isinstance(result, PackSimulation) and (scenario.groups or scenario.power is not None):
+    if isinstance(result, PackSimulation) and (scenario.groups or scenario.power_column is not None):
         columns["current_a"] = result.current_a
     for name in GROUP_COLUMNS if scenario.groups else ():
         for number, values in enumerate(getattr(result, f"group_{name}").T, 1):

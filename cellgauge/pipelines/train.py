@@ -51,7 +51,7 @@ def train(
     *,
     test_cells: Sequence[str] = (),
     config: PathLike | dict[str, object] | None = None,
-    start: Bundle | PathLike | None = None,
+    start_from: Bundle | PathLike | None = None,
     out: PathLike | None = None,
     report: PathLike | None = None,
     options: OptionsSource = None,
@@ -70,7 +70,7 @@ def train(
         Cells that are only scored. The scores go to the report and the MLflow run.
     config
         A TOML file of settings, or a dictionary of them.
-    start
+    start_from
         A `fit_cell` bundle of the same cell type. The class circuits start from its circuit, and so keep what ageing
         logs lack, such as other temperatures and the thermal model.
     out
@@ -92,7 +92,7 @@ def train(
         names,
         read_settings(config),
         bundle_path,
-        start=start,
+        start_from=start_from,
         report=report_path,
         options=options,
         register=register,
@@ -108,7 +108,7 @@ def run_training(
     out: Path | None,
     progress: Callable[[str], None] = lambda step: None,
     tracking_folder: Path | None = None,
-    start: Bundle | PathLike | None = None,
+    start_from: Bundle | PathLike | None = None,
     report: Path | None = None,
     options: OptionsSource = None,
     register: str | None = None,
@@ -125,7 +125,7 @@ def run_training(
         check_report(report, "--report", out)
     progress(f"Reading {folder}")
     dataset = read_dataset(folder, rated_capacity_ah, gap_s=settings.gap_s, options=options)
-    origin = None if start is None else _load_start(start, rated_capacity_ah, out)
+    origin = None if start_from is None else _load_start(start_from, rated_capacity_ah, out)
     training_cells, held_out = _split(dataset, test_cells, folder)
 
     with ExitStack() as stack:

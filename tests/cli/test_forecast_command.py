@@ -36,7 +36,7 @@ def test_without_a_rated_capacity_the_early_one_is_used_and_named(cli, table):
 
 
 def test_a_frame_without_a_cell_column_gives_a_frozen_result():
-    result = cellgauge.forecast(FADING.sample(frac=1, random_state=0), 2.0, method="line", end_of_life=0.7)
+    result = cellgauge.forecast(FADING.sample(frac=1, random_state=0), 2.0, method="line", end_of_life_soh=0.7)
     assert result.cells["cell"].end_of_life_cycle == 300
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.method = "knee"
@@ -45,7 +45,7 @@ def test_a_frame_without_a_cell_column_gives_a_frozen_result():
 def test_logs_and_folders_agree_with_the_listed_capacities(demo_cells, tmp_path):
     log = shutil.copy(demo_cells / "sim6.bdf.parquet", tmp_path)
     listed, folder, unlisted, measured = (
-        cellgauge.forecast(source, 5.0, cell="sim6", method="line", end_of_life=0.6).cells["sim6"]
+        cellgauge.forecast(source, 5.0, cell="sim6", method="line", end_of_life_soh=0.6).cells["sim6"]
         for source in (demo_cells / "capacity.csv", demo_cells, tmp_path, log)
     )
     assert listed == folder and unlisted == measured
@@ -57,7 +57,7 @@ def test_logs_and_folders_agree_with_the_listed_capacities(demo_cells, tmp_path)
     [
         (["--cell", "other"], "Choose from: fading"),
         (["--method", "spline"], "knee, line, nejad"),
-        (["--end-of-life", "80"], "between 0 and 1"),
+        (["--end-of-life-soh", "80"], "between 0 and 1"),
         (["--rated-capacity", "2000"], "mAh"),
         (["--rated-capacity", "nan"], "positive number"),
         (["--plot", "cells.csv"], ".png"),

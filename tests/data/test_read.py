@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cellgauge.data import Log, read_log
+from cellgauge import Log, read_log
 from cellgauge.data.read import log_name, stream_log
 from cellgauge.errors import CellgaugeError
 

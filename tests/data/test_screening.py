@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cellgauge.data import Log
+from cellgauge import Log
 from cellgauge.data.screening import SampleLimits, screen_log
 
 LIMITS = SampleLimits(min_voltage_v=1.5, max_voltage_v=5.0, max_current_a=100.0, gap_s=120.0)

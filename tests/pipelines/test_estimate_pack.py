@@ -95,7 +95,7 @@ def test_a_loggers_names_and_units_are_read(cell, log, tmp_path, voltage, temper
 def test_power_beyond_the_pack_is_noticed(cell):
     load = pd.DataFrame({"time_s": [0.0, 1.0, 2.0], "Power / kW": [0.0, -0.1, -50.0]})
     with pytest.warns(cellgauge.CellgaugeWarning, match="more power.*first at row 3"):
-        result = cellgauge.simulate(cell, load, 0.8, ambient_c=20, pack="4s2p", power="Power / kW")
+        result = cellgauge.simulate(cell, load, 0.8, ambient_c=20, pack="4s2p", power_column="Power / kW")
     assert result.voltage_v[1] * result.current_a[1] == pytest.approx(-100)
     assert result.voltage_v[2] > 0
 
@@ -114,7 +114,7 @@ def test_the_commands_chain(cli, cell_bundle_path, tmp_path):
         (["estimate-pack", cell_bundle_path, "sim/drive.csv", "--pack", "5s2p"], "give the layout 4s2p"),
         (["estimate-pack", cell_bundle_path, "drive.csv", "--pack", "4s2p"], "no group's voltage"),
         ([*simulate, "--soc-spread", 5], "not percent"),
-        ([*simulate, "--power", "watts"], "Give --power one of"),
+        ([*simulate, "--power-column", "watts"], "Give --power-column one of"),
     ):
         refused = cli(*arguments, "--out", "refused")
         assert (refused.status, words in refused.err) == (2, True)

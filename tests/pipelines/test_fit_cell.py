@@ -37,14 +37,14 @@ def test_dataframes_without_temperature_are_told_apart_and_get_no_thermal_model(
 def test_training_starts_from_a_fitted_cell(demo_cells, cell_logs, cell_bundle_path, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(cellgauge.CellgaugeError, match="same cell type"):
-        cellgauge.train(demo_cells, 5.0, start=cell_bundle_path)
+        cellgauge.train(demo_cells, 5.0, start_from=cell_bundle_path)
     with pytest.raises(cellgauge.CellgaugeError, match="overwrite the starting bundle"):
-        cellgauge.train(demo_cells, 5.0, start=cell_bundle_path, out=cell_bundle_path)
+        cellgauge.train(demo_cells, 5.0, start_from=cell_bundle_path, out=cell_bundle_path)
 
     start = cellgauge.fit_cell([replace(log, current_a=log.current_a * 5 / 3) for log in cell_logs.logs], 5.0)
     (tmp_path / "cells").mkdir()
     for name in ("sim1.bdf.parquet", "sim2.bdf.parquet"):
         (tmp_path / "cells" / name).write_bytes((demo_cells / name).read_bytes())
-    for circuit in cellgauge.train("cells", 5.0, start=start).circuits:
+    for circuit in cellgauge.train("cells", 5.0, start_from=start).circuits:
         assert circuit.thermal == start.circuits[0].thermal is not None
         assert np.array_equal(circuit.temperature_c, start.circuits[0].temperature_c)
