@@ -1,5 +1,6 @@
 """Turn battery ageing data into a deployable gauge for SOH, SOC and power limits."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,9 @@ if TYPE_CHECKING:
     from cellgauge.pipelines.train import train
     from cellgauge.pipelines.tune_noise import tune_noise
     from cellgauge.serving.monitor import Estimate, Monitor
+
+# ONNX Runtime reports to its vendor as it loads, before `disable_telemetry_events` can be called.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __version__ = "0.1.0"
 __all__ = [
