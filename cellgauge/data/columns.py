@@ -15,12 +15,12 @@ from cellgauge.data.names import (
     Match,
     Unit,
     find_columns,
+    list_labels,
     name_key,
     trailing_unit,
 )
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.table import Table
-from cellgauge.data.tables import list_labels
 from cellgauge.errors import CellgaugeError, notice
 
 CLOCK_ROLES = ("time", "step_time", "date")

@@ -12,9 +12,8 @@ from cellgauge.data import evidence
 from cellgauge.data.columns import Source
 from cellgauge.data.formats import GENERIC, Format
 from cellgauge.data.log import Floats
-from cellgauge.data.names import AMPERE, CLOCK_FACE, MILLIVOLT, ROLE_UNITS, SECOND, VOLT, Unit
+from cellgauge.data.names import AMPERE, CLOCK_FACE, MILLIVOLT, ROLE_UNITS, SECOND, VOLT, Unit, in_base_unit
 from cellgauge.data.options import ReadOptions
-from cellgauge.data.tables import in_base_unit
 from cellgauge.errors import CellgaugeError, notice
 
 HIGHEST_V = 1000.0

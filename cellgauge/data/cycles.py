@@ -15,8 +15,9 @@ from cellgauge._compile import kernel
 from cellgauge.data.log import Floats
 from cellgauge.data.screening import Screened
 
-REST_C_RATE = 0.01
-TAPERED_C_RATE = 0.06
+PHASE_REST_C_RATE = 0.01
+PHASE_TAPERED_C_RATE = 0.06
+"""These two mark phases in hindsight. The live gauge has its own, in `features.buffers`."""
 LONGEST_STOP_S = 280.0
 """A longer pause ends a phase. Test plans often rest for five minutes; traffic lights take less."""
 SPIKE_REST_S = 20.0
@@ -73,6 +74,14 @@ def step_charge_ah(screened: Screened) -> Floats:
     return charge_as / 3600
 
 
+def net_charge_ah(screened: Screened) -> Floats:
+    """Charge gained since the first sample: the cycler's count where it has one, and the integral elsewhere."""
+    integral_ah, counter_ah = np.cumsum(step_charge_ah(screened)), screened.log.net_capacity_ah
+    if counter_ah is not None and len(known := np.flatnonzero(np.isfinite(counter_ah))):
+        integral_ah += np.interp(np.arange(len(integral_ah)), known, (counter_ah - integral_ah)[known])
+    return integral_ah - integral_ah[0]
+
+
 def _loaded_step_s(screened: Screened) -> Floats:
     """Where a rest is sampled far more sparsely than the load after it, most of the step between them was rest."""
     step_s, size_a = screened.step_s, np.abs(screened.log.current_a)
@@ -123,7 +132,7 @@ def find_phases(screened: Screened, capacity_ah: float) -> list[Phase]:
 def _loaded_spans(screened: Screened, step_ah: Floats, capacity_ah: float) -> Iterator[tuple[int, int]]:
     """Cut the samples under load at long pauses, at gaps, and where the flow of charge turns round for good."""
     current_a = screened.log.current_a
-    direction = np.sign(current_a) * (np.abs(current_a) > REST_C_RATE * capacity_ah)
+    direction = np.sign(current_a) * (np.abs(current_a) > PHASE_REST_C_RATE * capacity_ah)
     idle_s = np.where(direction == 0, screened.step_s, 0.0)
     paused_s = np.cumsum(np.where(_true_gaps(screened), 2 * LONGEST_STOP_S, idle_s))  # any gap ends a phase
     loaded = np.flatnonzero(direction)
@@ -163,7 +172,9 @@ def _mark_full(phases: list[Phase], capacity_ah: float) -> list[Phase]:
         return phases
     top_v = 0.99 * np.quantile([charge.end_voltage_v for charge in charges], 0.9, method="lower")
     at_top = [charge for charge in charges if charge.end_voltage_v >= top_v]
-    largest_a = max(TAPERED_C_RATE * capacity_ah, 1.5 * float(np.median([charge.end_current_a for charge in at_top])))
+    largest_a = max(
+        PHASE_TAPERED_C_RATE * capacity_ah, 1.5 * float(np.median([charge.end_current_a for charge in at_top]))
+    )
     full = {charge.start for charge in at_top if charge.end_current_a <= largest_a}
     return [replace(phase, ends_full=phase.start in full) for phase in phases]
 

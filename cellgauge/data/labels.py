@@ -12,8 +12,9 @@ import numpy as np
 from cellgauge.data.cycles import Capacities
 from cellgauge.data.log import Floats
 from cellgauge.data.names import CHARGE_UNITS, COUNT_UNITS
+from cellgauge.data.opening import TableSource
 from cellgauge.data.options import ReadOptions
-from cellgauge.data.tables import Column, TableSource, read_table
+from cellgauge.data.small_table import Column, read_table
 from cellgauge.errors import CellgaugeError, notice
 
 LABEL_FILE = "capacity.csv"

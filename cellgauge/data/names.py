@@ -4,7 +4,9 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from cellgauge.data.log import Floats
 
 
 class Unit(NamedTuple):
@@ -138,3 +140,15 @@ ROLE_UNITS: dict[str, dict[str, Unit]] = {
     "cell": {},
 }
 """What a log's column can be for, and the units that it may then have."""
+
+
+def in_base_unit(values: Any, unit: Unit | None) -> Floats:
+    """Convert readings to seconds, amperes, volts and the like."""
+    if unit is None or unit[1:] == (1, 1, 0):
+        return values
+    return (values + unit.offset) * unit.times / unit.over
+
+
+def list_labels(header: tuple[str, ...]) -> str:
+    """The start of a header, for a message."""
+    return ", ".join(repr(label[:40]) for label in header[:16]) + (", ..." if len(header) > 16 else "")

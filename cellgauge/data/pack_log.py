@@ -15,15 +15,18 @@ from cellgauge.data.names import (
     VOLT,
     VOLTAGE_UNITS,
     Unit,
+    in_base_unit,
+    list_labels,
     name_key,
     spellings,
     trailing_unit,
 )
+from cellgauge.data.opening import TableSource, open_table
 from cellgauge.data.options import OptionsSource, read_options
 from cellgauge.data.read import read_log
 from cellgauge.data.screening import COLDEST_C, HOTTEST_C
+from cellgauge.data.small_table import Column, read_table
 from cellgauge.data.table import Table
-from cellgauge.data.tables import Column, TableSource, in_base_unit, list_labels, open_table, read_table
 from cellgauge.errors import CellgaugeError, notice
 
 POWER_UNITS = spellings({Unit("W"): "watt watts", Unit("kW", 1e3): "kilowatt kilowatts"})

@@ -13,7 +13,8 @@ from cellgauge.data.log import Log
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.read import log_name, read_log, stream_log
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.results import check_result_file, record_batch, result_writer
+from cellgauge.pipelines.outputs import check_result_file
+from cellgauge.pipelines.results import record_batch, result_writer
 
 
 def convert_files(paths: Sequence[Path], out: Path, reading: ReadOptions) -> int:

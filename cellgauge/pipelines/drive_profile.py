@@ -9,7 +9,8 @@ import numpy as np
 from cellgauge.data.formats import BDF_NAMES
 from cellgauge.data.log import Floats
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.pipelines.results import check_result_file, record_batch, result_writer
+from cellgauge.pipelines.outputs import check_result_file
+from cellgauge.pipelines.results import record_batch, result_writer
 from cellgauge.vehicle.cycle import read_cycle
 from cellgauge.vehicle.electric import ElectricDrive
 from cellgauge.vehicle.road_load import RoadLoad

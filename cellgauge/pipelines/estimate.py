@@ -17,9 +17,10 @@ from cellgauge.data.options import ReadOptions
 from cellgauge.data.screening import FLAG_NAMES, SampleLimits
 from cellgauge.data.sources import Source
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.results import check_result_file, record_batch, result_writer, text_column
+from cellgauge.pipelines.outputs import check_result_file
+from cellgauge.pipelines.results import record_batch, result_writer, text_column
 from cellgauge.pipelines.spool import Spool, cell_result_paths
-from cellgauge.serving.monitor import FLAG_TEXTS, Estimate, Monitor
+from cellgauge.serving.monitor import FLAG_TEXTS, Estimate, Monitor, run_columns
 
 EARLY_ROWS = 100
 """A log that opens with this many voltages, all too high for the cell, is refused without reading on."""
@@ -80,7 +81,7 @@ class _CellRun:
         self.last: dict[str, Any] = {}
 
     def run(self, chunk: Log) -> pa.RecordBatch:
-        columns = self.monitor._run_columns(chunk)
+        columns = run_columns(self.monitor, chunk)
         self.counts += np.bincount(columns["flags"], minlength=len(self.counts))
         if self._flagged()["bad_sample"] == self.counts.sum():
             self.usual_v = level(chunk.voltage_v)

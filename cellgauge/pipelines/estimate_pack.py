@@ -13,14 +13,15 @@ from numpy.typing import NDArray
 
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.cell.layout import Layout
+from cellgauge.data.opening import TableSource
 from cellgauge.data.options import OptionsSource
 from cellgauge.data.pack_log import PackLog, read_pack_log
 from cellgauge.data.read import log_name
 from cellgauge.data.screening import BAD_SAMPLE
-from cellgauge.data.tables import TableSource
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.estimators.power_limits import check_limit
-from cellgauge.pipelines.results import record_batch, result_paths, result_writer, text_column
+from cellgauge.pipelines.outputs import result_paths
+from cellgauge.pipelines.results import record_batch, result_writer, text_column
 from cellgauge.serving.gauge import Gauge
 from cellgauge.serving.monitor import FLAG_TEXTS
 from cellgauge.serving.pack import PACK_ROW, track_pack

@@ -17,7 +17,7 @@ from cellgauge.data.screening import screen_log
 from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.power_limits import PowerLimits, check_limits
 from cellgauge.estimators.ranges import Ranges
-from cellgauge.pipelines.results import check_result_file, whole_file
+from cellgauge.pipelines.outputs import check_result_file, whole_file
 from cellgauge.training import cell_fit
 from cellgauge.training.circuit_ranking import Ranking, rank_structures
 from cellgauge.training.circuit_structures import all_structures, named_structure

@@ -12,7 +12,7 @@ from cellgauge.errors import CellgaugeError
 from cellgauge.pipelines.estimate import EstimateJob, LogSummary
 from cellgauge.pipelines.fleet_summary import write_summary
 from cellgauge.pipelines.journal import JOURNAL_FILE, Journal
-from cellgauge.pipelines.results import SUMMARY_FOLDER, check_result_file, file_name, remove_partials, result_paths
+from cellgauge.pipelines.outputs import SUMMARY_FOLDER, check_result_file, file_name, remove_partials, result_paths
 from cellgauge.pipelines.workers import Workers, WorkersDiedError, open_workers
 from cellgauge.serving.monitor import Monitor
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from cellgauge.data.screening import FLAG_NAMES
 from cellgauge.pipelines.estimate import LogSummary
-from cellgauge.pipelines.results import whole_file
+from cellgauge.pipelines.outputs import whole_file
 from cellgauge.serving.monitor import Estimate
 
 _TYPES = {float: pa.float64(), int: pa.int64(), str: pa.string()}

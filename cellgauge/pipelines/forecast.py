@@ -12,12 +12,11 @@ from cellgauge.data.cycles import Capacities
 from cellgauge.data.options import OptionsSource
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.pipelines.forecast_source import Source, read_capacities
-from cellgauge.pipelines.results import check_result_file, whole_file
+from cellgauge.pipelines.outputs import check_plot_file, whole_file
 from cellgauge.training.forecast import CellForecast, forecast_cell
 from cellgauge.training.forecast_curves import METHODS
 
 EARLY_READINGS = 5
-PLOT_FORMATS = (".png", ".svg", ".pdf")
 MOST_PANELS = 24
 
 
@@ -80,7 +79,7 @@ def forecast(
     """
     _check_options(rated_capacity_ah, method, end_of_life_soh)
     if plot:
-        _check_plot(Path(plot), source)
+        check_plot_file(Path(plot), [Path(source)] if isinstance(source, str | os.PathLike) else [])
     capacities = read_capacities(source, cell, options)
     if rated_capacity_ah is None:
         notice(
@@ -119,12 +118,6 @@ def _check_rated(capacities: Mapping[str, Capacities], rated_capacity_ah: float)
             f"The rated capacity is {rated_capacity_ah:g} Ah, but the readings start at about {largest_ah:.4g} Ah. "
             "Give one cell's rated capacity, and check that both are in Ah, not mAh."
         )
-
-
-def _check_plot(plot: Path, source: Source) -> None:
-    if plot.suffix.lower() not in PLOT_FORMATS:
-        raise CellgaugeError(f"{plot} names no image format. End --plot in one of {', '.join(PLOT_FORMATS)}.")
-    check_result_file(plot, [Path(source)] if isinstance(source, str | os.PathLike) else [], "--plot")
 
 
 def _save_plot(result: Forecast, capacities: Mapping[str, Capacities], path: Path) -> None:

@@ -10,7 +10,8 @@ from cellgauge.bundle.bundle import load
 from cellgauge.cell.layout import Layout
 from cellgauge.data.log import Floats
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.pipelines.results import check_result_file, file_name, record_batch, result_writer, whole_file
+from cellgauge.pipelines.outputs import check_result_file, file_name, whole_file
+from cellgauge.pipelines.results import record_batch, result_writer
 from cellgauge.vehicle.battery import make_battery
 from cellgauge.vehicle.cycle import read_cycle
 from cellgauge.vehicle.engine import read_fuel_map, read_full_throttle, willans_map

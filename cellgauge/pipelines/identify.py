@@ -6,7 +6,8 @@ from pathlib import Path
 from cellgauge.data.formats import BDF_NAMES
 from cellgauge.data.read import log_name
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.results import check_result_file, record_batch, result_writer, whole_file
+from cellgauge.pipelines.outputs import check_result_file, whole_file
+from cellgauge.pipelines.results import record_batch, result_writer
 from cellgauge.training.identify.prbs_design import Prbs
 from cellgauge.training.identify.result import Identification
 

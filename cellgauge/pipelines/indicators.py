@@ -13,7 +13,7 @@ from cellgauge.data.read import read_log
 from cellgauge.data.screening import SampleLimits, Screened, screen_log
 from cellgauge.data.survey import longest_flow_ah
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.results import check_result_file, result_paths, whole_file
+from cellgauge.pipelines.outputs import check_result_file, result_paths, whole_file
 from cellgauge.serving.monitor import Monitor
 from cellgauge.training import rest_voltage
 from cellgauge.training.indicators import health_indicators

@@ -14,9 +14,8 @@ from cellgauge.data.options import ReadOptions
 from cellgauge.data.read import logs_by_cell, open_log
 from cellgauge.data.survey import survey
 from cellgauge.errors import CellgaugeError, CellgaugeWarning, notice
-from cellgauge.pipelines.results import check_result_file, whole_file
+from cellgauge.pipelines.outputs import check_plot_file, whole_file
 
-PLOT_FORMATS = (".png", ".svg", ".pdf")
 MOST_PLOTTED = 8
 Extremes = tuple[float, float] | None
 
@@ -57,9 +56,7 @@ def inspect_files(paths: Sequence[Path], reading: ReadOptions, plot: Path | None
     """Inspect each file. One that cannot be read does not stop the others."""
     files = log_files(paths)
     if plot:
-        if plot.suffix.lower() not in PLOT_FORMATS:
-            raise CellgaugeError(f"{plot} names no image format. End --plot in one of {', '.join(PLOT_FORMATS)}.")
-        check_result_file(plot, files, "--plot")
+        check_plot_file(plot, files)
     inspections: list[Inspection] = []
     plotted: list[Log] = []
     for file in files:

@@ -12,7 +12,7 @@ from cellgauge import __version__
 from cellgauge.data.sources import Source
 from cellgauge.errors import CellgaugeError
 from cellgauge.pipelines.estimate import EstimateJob, LogSummary
-from cellgauge.pipelines.results import whole_file
+from cellgauge.pipelines.outputs import whole_file
 from cellgauge.serving.monitor import Estimate
 
 JOURNAL_FILE = ".cellgauge-finished.jsonl"

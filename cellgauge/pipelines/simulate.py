@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.cell import simulate as open_loop
-from cellgauge.cell.circuit import conditions_at
+from cellgauge.cell.ageing import aged
 from cellgauge.cell.layout import Layout
-from cellgauge.cell.model import CellModel, pack_circuits
+from cellgauge.cell.model import CellModel
 from cellgauge.cell.pack import Pack, PackSimulation, Spread, simulate_pack
 from cellgauge.data.log import Floats, Log
 from cellgauge.data.options import OptionsSource
@@ -21,7 +21,8 @@ from cellgauge.data.read import log_name, read_log
 from cellgauge.data.screening import BAD_SAMPLE, GAP, OUT_OF_RANGE
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.estimators.health import HIGHEST_SOH, LOWEST_SOH
-from cellgauge.pipelines.results import record_batch, result_paths, result_writer
+from cellgauge.pipelines.outputs import result_paths
+from cellgauge.pipelines.results import record_batch, result_writer
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -115,8 +116,8 @@ def simulate(
     Returns
     -------
     DataFrame
-        ``time_s``, ``voltage_v``, ``soc`` and ``temperature_c`` for each row of the log. With `power_column` or `groups`,
-        ``current_a`` follows.
+        ``time_s``, ``voltage_v``, ``soc`` and ``temperature_c`` for each row of the log. With `power_column` or
+        `groups`, ``current_a`` follows.
     """
     import pandas as pd  # slow to import, and the command does without it
 
@@ -159,13 +160,8 @@ def cell_at(bundle: Bundle, soh: float | None) -> CellModel:
     if len(bundle.circuits) == 1 and soh != 1:
         notice("This bundle saw no ageing, so the change of resistance with SOH is assumed, not measured.")
     classes_above = sum(soh < edge for edge in bundle.manifest.class_edges)
-    model, capacity_ah = (
-        bundle.circuits[min(classes_above, len(bundle.circuits) - 1)],
-        soh * bundle.manifest.rated_capacity_ah,
-    )
-    scale = conditions_at(pack_circuits([model])[0], capacity_ah, np.nan).resistance_scale
-    resistance_ohm, diffusion_s = scale * model.resistance_ohm, scale * model.diffusion_s
-    return replace(model, capacity_ah=capacity_ah, resistance_ohm=resistance_ohm, diffusion_s=diffusion_s)
+    circuit = bundle.circuits[min(classes_above, len(bundle.circuits) - 1)]
+    return aged(circuit, soh * bundle.manifest.rated_capacity_ah)
 
 
 def _read(log: "Log | pd.DataFrame | str | os.PathLike[str]", scenario: Scenario, options: OptionsSource = None) -> Log:

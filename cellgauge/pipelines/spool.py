@@ -9,7 +9,8 @@ from pathlib import Path
 import pyarrow as pa
 
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.results import file_name, result_writer
+from cellgauge.pipelines.outputs import file_name
+from cellgauge.pipelines.results import result_writer
 
 
 class Spool:

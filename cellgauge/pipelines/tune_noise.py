@@ -12,7 +12,7 @@ from cellgauge.data.read import read_log
 from cellgauge.data.screening import screen_log
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.estimators.filters.noise import FilterNoise
-from cellgauge.pipelines.results import check_result_file, whole_file
+from cellgauge.pipelines.outputs import check_result_file, whole_file
 from cellgauge.training.noise_tuning import tune
 
 if TYPE_CHECKING:

@@ -145,7 +145,7 @@ class Monitor:
         """Take a log's samples, after any taken before. Return a row of `Estimate`'s fields for each."""
         import pandas as pd  # slow to import, and streaming does without it
 
-        columns: dict[str, Any] = self._run_columns(read_log(log))
+        columns: dict[str, Any] = run_columns(self, read_log(log))
         columns["flags"] = pd.array(FLAG_TEXTS, dtype="str").take(columns["flags"])
         return pd.DataFrame(columns, index=log.index if isinstance(log, pd.DataFrame) else None, copy=False)
 
@@ -197,17 +197,18 @@ class Monitor:
             check_limit("horizon_s", horizon_s)
         return present_capability(self._state[0], self._gauge.constants, self._gauge.circuits, float(horizon_s or 0))
 
-    def _run_columns(self, log: Log) -> dict[str, NDArray[Any]]:
-        """`run` as plain arrays, with the flags as bits."""
-        samples = (log.time_s, log.current_a, log.voltage_v, log.cell_temperature_c())
-        columns = {name: np.empty(len(log), ROW[name]) for name in Estimate._fields}
-        chunk = np.empty(min(len(log), _CHUNK_ROWS), ROW)
-        for start in range(0, len(log), _CHUNK_ROWS):
-            rows = chunk[: len(log) - start]
-            _put_samples(rows, np.array([values[start : start + len(rows)] for values in samples], float))
-            self._gauge.advance(self._state, rows, np.array([0, len(rows)]), self._chosen)
-            _take_estimates(rows, start, tuple(columns.values()))
-        return columns
+
+def run_columns(monitor: Monitor, log: Log) -> dict[str, NDArray[Any]]:
+    """`Monitor.run` as plain arrays, with the flags as bits, for jobs that do without pandas."""
+    samples = (log.time_s, log.current_a, log.voltage_v, log.cell_temperature_c())
+    columns = {name: np.empty(len(log), ROW[name]) for name in Estimate._fields}
+    chunk = np.empty(min(len(log), _CHUNK_ROWS), ROW)
+    for start in range(0, len(log), _CHUNK_ROWS):
+        rows = chunk[: len(log) - start]
+        _put_samples(rows, np.array([values[start : start + len(rows)] for values in samples], float))
+        monitor._gauge.advance(monitor._state, rows, np.array([0, len(rows)]), monitor._chosen)
+        _take_estimates(rows, start, tuple(columns.values()))
+    return columns
 
 
 @kernel

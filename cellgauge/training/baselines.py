@@ -17,12 +17,11 @@ def left_out_baselines(health: HealthFit, scored: Examples) -> dict[str, Floats]
     """Each baseline's SOH for some of the left-out windows, learned from the other folds. NaN if there is none."""
     # An expert learns only from windows of its own kind and length, so the others are withheld here too.
     training = health.training[np.isin(health.training.features[:, EXPERT], scored.features[:, EXPERT])]
-    training_folds, scored_folds = health.fold_of(training), health.fold_of(scored)
     models = {"mean": _mean, "ridge": _ridge, "trees": _trees}
     predicted = {name: np.full(len(scored), np.nan) for name in models}
     with threadpool_limits(1):  # these fits are too small to gain from threads, which crawl on a busy machine
-        for fold in np.unique(scored_folds):
-            seen, unseen = training[training_folds != fold], scored_folds == fold
+        for fold in np.unique(scored.fold):
+            seen, unseen = training[training.fold != fold], scored.fold == fold
             for name, model in models.items():
                 if len(seen):
                     predicted[name][unseen] = model(seen, scored.features[unseen])

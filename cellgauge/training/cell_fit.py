@@ -9,7 +9,7 @@ import numpy as np
 
 from cellgauge.cell.model import OCV_SOC, CellModel
 from cellgauge.cell.simulate import fill_readings, rested_hysteresis
-from cellgauge.data.cycles import step_charge_ah
+from cellgauge.data.cycles import net_charge_ah
 from cellgauge.data.log import Floats, Log
 from cellgauge.data.screening import SampleLimits, Screened, screen_log
 from cellgauge.errors import CellgaugeError, notice
@@ -152,16 +152,8 @@ def _check_inputs(logs: Sequence[Log], capacity_ah: float) -> None:
             raise CellgaugeError(f"{log.name} has no row with a time, a current and a voltage. Leave it out.")
 
 
-def _net_charge_ah(screened: Screened) -> Floats:
-    """Charge gained since the first sample: the cycler's count where it has one, and the integral elsewhere."""
-    integral_ah, counter_ah = np.cumsum(step_charge_ah(screened)), screened.log.net_capacity_ah
-    if counter_ah is not None and len(known := np.flatnonzero(np.isfinite(counter_ah))):
-        integral_ah += np.interp(np.arange(len(integral_ah)), known, (counter_ah - integral_ah)[known])
-    return integral_ah - integral_ah[0]
-
-
 def _reference_socs(accepted: Sequence[Screened], capacity_ah: float) -> list[Floats]:
-    charges_ah = [_net_charge_ah(screened) for screened in accepted]
+    charges_ah = [net_charge_ah(screened) for screened in accepted]
     _check_capacity(max(np.ptp(charge_ah) for charge_ah in charges_ah), capacity_ah)
     top_v = max(np.quantile(screened.log.voltage_v, 0.999) for screened in accepted)
     socs = []

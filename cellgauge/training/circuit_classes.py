@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from cellgauge.cell.circuit import conditions_at
+from cellgauge.cell.ageing import aged
 from cellgauge.cell.model import CellModel, pack_circuits
 from cellgauge.data.dataset import Cell
 from cellgauge.data.screening import Screened
@@ -86,7 +86,7 @@ def fit_class_circuits(
         else:
             lender = min(fits, key=lambda other: abs(other - number))
             models.append(
-                _aged(
+                aged(
                     _for_unseen_cells(fits[lender].model, common), rated_capacity_ah * _middle_soh(class_edges, number)
                 )
             )
@@ -96,7 +96,7 @@ def fit_class_circuits(
 
 def _fit_class(common: CellModel, laid_out: tuple[Runs, float]) -> CircuitFit:
     runs, capacity_ah = laid_out
-    return fit_circuit(runs, capacity_ah, start=_aged(common, capacity_ah))
+    return fit_circuit(runs, capacity_ah, start=aged(common, capacity_ah))
 
 
 def _cycles(cell: Cell) -> list[_Cycle]:
@@ -147,13 +147,6 @@ def _resistance_per_fade(model: CellModel, runs: Runs) -> float:
     if np.ptp(runs.capacity_ah) < 0.02 * model.capacity_ah:
         return model.resistance_per_fade
     return float(optimize.minimize_scalar(error_v, bounds=(0.0, 6.0), options={"xatol": 0.05}).x)
-
-
-def _aged(model: CellModel, capacity_ah: float) -> CellModel:
-    """The same cell at another capacity, with the resistances that its own trend gives."""
-    scale = conditions_at(pack_circuits([model])[0], capacity_ah, np.nan).resistance_scale
-    resistance_ohm, diffusion_s = scale * model.resistance_ohm, scale * model.diffusion_s
-    return replace(model, capacity_ah=capacity_ah, resistance_ohm=resistance_ohm, diffusion_s=diffusion_s)
 
 
 def _for_unseen_cells(model: CellModel, common: CellModel) -> CellModel:

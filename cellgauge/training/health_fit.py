@@ -56,10 +56,6 @@ class HealthFit:
     left_out_soh_std: Floats
     left_out_probabilities: Floats
 
-    def fold_of(self, examples: Examples) -> NDArray[np.intp]:
-        """The fold in which each window was left out."""
-        return examples.fold
-
     def settings_of(self, name: str) -> dict[str, object]:
         """How the model ``elm``, ``plelm`` or ``ann`` was set up."""
         if name == "ann":

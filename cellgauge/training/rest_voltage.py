@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from cellgauge.data.cycles import REST_C_RATE, step_charge_ah
+from cellgauge.data.cycles import PHASE_REST_C_RATE, step_charge_ah
 from cellgauge.data.log import Floats
 from cellgauge.data.screening import Screened
 
@@ -66,7 +66,7 @@ def _limit_v(
 def extrapolate_rests(screened: Screened, capacity_ah: float) -> list[Rest]:
     """Extrapolate every rest that follows a load, and is long enough. It ends at the next load or gap."""
     log = screened.log
-    loaded = np.abs(log.current_a) > REST_C_RATE * capacity_ah
+    loaded = np.abs(log.current_a) > PHASE_REST_C_RATE * capacity_ah
     breaks = np.flatnonzero(loaded | screened.gap)
     stops = np.r_[breaks[1:], len(log)]
     usable = loaded[breaks] & (stops - breaks > FEWEST_SAMPLES)

@@ -5,7 +5,6 @@ lasting change to the process is that MLflow's telemetry is off.
 """
 
 import hashlib
-import json
 import os
 import re
 import shlex
@@ -69,10 +68,6 @@ class Run:
     def log_text(self, text: str, path: str) -> None:
         """Store text or HTML."""
         self._send("log_text", text, path)
-
-    def log_json(self, content: object, path: str) -> None:
-        """Store JSON. NumPy values become numbers and lists, and other objects their text."""
-        self.log_text(json.dumps(content, indent=2, default=_as_json), path)
 
     def log_path(self, source: Path, folder: str | None = None) -> None:
         """Store a file, or the contents of a folder, in an artifact folder."""
@@ -142,10 +137,6 @@ def _flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
             yield from _flatten(value, f"{key}.")
         else:
             yield key, value
-
-
-def _as_json(value: object) -> object:
-    return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
 def _find_experiment(client: "MlflowClient", name: str, artifacts: str | None) -> str:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from cellgauge.data.log import Floats
 from cellgauge.data.names import TIME_UNITS, Unit, spellings
 from cellgauge.data.read import log_name
-from cellgauge.data.tables import Column, SmallTable, read_table
+from cellgauge.data.small_table import Column, SmallTable, read_table
 from cellgauge.errors import CellgaugeError, notice
 
 FASTEST_MPS = 100.0

@@ -9,7 +9,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from cellgauge.data.log import Floats
 from cellgauge.data.names import Unit, spellings
-from cellgauge.data.tables import Column, read_table
+from cellgauge.data.small_table import Column, read_table
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.vehicle.spec import Engine
 

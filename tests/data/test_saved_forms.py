@@ -12,7 +12,7 @@ import pytest
 from cellgauge import CellgaugeError, CellgaugeWarning, read_log
 from cellgauge.data.labels import read_labels
 from cellgauge.data.options import ReadOptions, read_options
-from cellgauge.data.tables import read_table
+from cellgauge.data.small_table import read_table
 from experiments.sample_exports import cycling
 
 pytestmark = pytest.mark.filterwarnings("error::cellgauge.CellgaugeWarning")

@@ -1,4 +1,3 @@
-import json
 import os
 import shlex
 import socket
@@ -58,12 +57,12 @@ def test_files_are_kept_beside_the_database(folder):
     Path("bundle/manifest.json").write_text("{}")
     with start_run("train", folder) as run:
         run.log_figure(Figure(), "plots/soh.png")
-        run.log_json({"edges": np.array([0.9, 0.8]), "out": Path("x")}, "settings.json")
+        run.log_text("<p>25 °C</p>", "report.html")
         run.log_path(Path("bundle"), "saved")
         run.log_path(Path("bundle/manifest.json"))
     files = folder / "mlruns" / run.run_id / "artifacts"
     assert (files / "plots/soh.png").read_bytes().startswith(b"\x89PNG")
-    assert json.loads((files / "settings.json").read_text()) == {"edges": [0.9, 0.8], "out": "x"}
+    assert (files / "report.html").read_text(encoding="utf-8") == "<p>25 °C</p>"
     assert (files / "saved/manifest.json").read_text() == (files / "manifest.json").read_text() == "{}"
     assert [path.name for path in Path().iterdir()] == ["bundle"]
 

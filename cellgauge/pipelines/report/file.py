@@ -4,7 +4,7 @@ from pathlib import Path
 
 from cellgauge.bundle.bundle import CIRCUITS_FILE, MANIFEST_FILE
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.results import check_result_file, whole_file
+from cellgauge.pipelines.outputs import check_result_file, whole_file
 
 REPORT_FILE = "report.html"
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellgauge._compile import kernel
-from cellgauge.data.cycles import step_charge_ah
+from cellgauge.data.cycles import net_charge_ah, step_charge_ah
 from cellgauge.data.log import Floats, Log
 from cellgauge.data.screening import SampleLimits, screen_log
 from cellgauge.errors import CellgaugeError, notice
@@ -97,12 +97,9 @@ def accepted_samples(log: Log) -> Samples:
     step_s = np.r_[math.inf, np.where(screened.gap, math.inf, screened.step_s)[1:]]
     step_ah = step_charge_ah(screened)
     flowed_s = np.divide(3600 * step_ah, kept.current_a, out=np.zeros(len(kept)), where=kept.current_a != 0)
-    charge_ah = np.cumsum(step_ah)
-    if kept.net_capacity_ah is not None and len(known := np.flatnonzero(np.isfinite(kept.net_capacity_ah))):
-        charge_ah += np.interp(np.arange(len(kept)), known, (kept.net_capacity_ah - charge_ah)[known])
     temperature_c = kept.cell_temperature_c()
     return Samples(
-        kept.time_s, step_s, flowed_s, kept.current_a, kept.voltage_v, temperature_c, charge_ah - charge_ah[0]
+        kept.time_s, step_s, flowed_s, kept.current_a, kept.voltage_v, temperature_c, net_charge_ah(screened)
     )
 
 

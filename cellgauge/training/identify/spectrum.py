@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from cellgauge.data.log import Floats
 from cellgauge.data.names import Unit, find_columns, spellings
+from cellgauge.data.opening import TableSource, open_table
 from cellgauge.data.options import ReadOptions
-from cellgauge.data.tables import Column, SmallTable, TableSource, open_table, read_table
+from cellgauge.data.small_table import Column, SmallTable, read_table
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.training.identify.elements import Complexes
 

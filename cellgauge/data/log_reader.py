@@ -13,14 +13,14 @@ from cellgauge.data.conventions import Conventions
 from cellgauge.data.decoding import Decoder
 from cellgauge.data.formats import recognise
 from cellgauge.data.log import Log
+from cellgauge.data.opening import TableSource, open_table
 from cellgauge.data.options import ReadOptions
-from cellgauge.data.tables import TableSource, open_table
 from cellgauge.data.text import damaged
 from cellgauge.errors import CellgaugeError
 
 HEAD_ROWS = 20_000
 """Conventions are settled from the first batch, and from at most this much of it."""
-MOST_CELLS = 100_000
+MOST_CELL_IDS = 100_000
 
 
 class LogReader:
@@ -78,9 +78,9 @@ class LogReader:
             yield from rows.by_cell()
 
     def _assembler(self, cell: str | None, count: int) -> Assembler:
-        if count >= MOST_CELLS:
+        if count >= MOST_CELL_IDS:
             raise CellgaugeError(
-                f"{self.table.source} names more than the limit of {MOST_CELLS} cells. Check --column cell=NAME."
+                f"{self.table.source} names more than the limit of {MOST_CELL_IDS} cells. Check --column cell=NAME."
             )
         local_time = False
         if (example := self._decoder.examples.get("date")) and not self.options.timezone:
