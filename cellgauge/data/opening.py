@@ -89,6 +89,10 @@ def _open_binary(path: Path, start: bytes, is_header: HeaderTest, options: ReadO
             return open_neware(path, ".ndax")
         if not any(name.startswith(("xl/", "content.xml")) for name in members):
             raise CellgaugeError(f"{path} is a zip archive. Unpack it, and give what is inside.")
+    else:
+        from cellgauge.data.xls import check_xls
+
+        check_xls(path)
     return open_workbook(path, is_header, options)
 
 
