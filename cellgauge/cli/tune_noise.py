@@ -31,3 +31,4 @@ def tune_noise(
     stds = (f"{std:.3g}" for std in (noise.voltage_std_v, *noise.state_stds))
     show_table("Tuned noise, for states over one second", ["Of", "Standard deviation"], zip(names, stds, strict=True))
     print(f"\nNoise: {printable(out)}")
+    print("It fits the voltage, and may make SOC worse. Compare the filter with and without it against a reference.")

@@ -23,7 +23,7 @@ from cellgauge.estimators.filters.step import cross_gap, keep_in_range, start_ce
 FEWEST_SAMPLES = 100
 MOST_ROUNDS = 200
 PATIENCE, TOLERANCE = 10, 1e-3
-"""Tuning ends when so many rounds together add less than this to the log-likelihood per sample."""
+"""Tuning ends when so many rounds together move the log-likelihood per sample by less than this."""
 
 _LEAST_STDS = np.r_[SMALLEST_VOLTAGE_STD_V, np.full(CELL_STATES, SMALLEST_STD)]
 _STEP = np.dtype(
@@ -68,12 +68,12 @@ def tune(model: CellModel, logs: Sequence[Screened]) -> Tuning:
         # Plain rounds creep, so each goes twice as far along its step as the last, until one overshoots.
         trial = np.clip(stds * np.exp(np.clip(stretch * np.log(proposed / stds), -1.0, 1.0)), _LEAST_STDS, LARGEST_STD)
         latest, following = _round(circuit, runs, trial)
-        if latest > likelihoods[-1]:
-            stds, proposed, stretch = trial, following, 2.0 * stretch
+        gained = latest > likelihoods[-1]
+        if gained or stretch == 1.0:  # the EKF only approximates the likelihood, so plain rounds may dip on their way
+            stds, proposed = trial, following
             likelihoods.append(latest)
-            converged = len(likelihoods) > PATIENCE and latest - likelihoods[-1 - PATIENCE] < TOLERANCE
-        else:
-            converged, stretch = stretch == 1.0, 1.0
+            converged = len(likelihoods) > PATIENCE and bool(np.ptp(likelihoods[-1 - PATIENCE :]) < TOLERANCE)
+        stretch = 2.0 * stretch if gained else 1.0
     voltage_std_v, soc_std, *branch_std_a, hysteresis_std = stds.tolist()
     return Tuning(
         FilterNoise(voltage_std_v, soc_std, tuple(branch_std_a), hysteresis_std), tuple(likelihoods), converged

@@ -80,6 +80,14 @@ def test_tuning_recovers_known_noise_and_never_loses_likelihood(known):
     assert tuning.noise.soc_std == pytest.approx(4e-4, rel=0.25)
 
 
+def test_tuning_carries_on_through_a_dip_in_likelihood(measured):
+    folder = measured / "drive/panasonic/fit"
+    bundle = cellgauge.fit_cell(sorted(folder.glob("25degC*")), 2.9)
+    log = cellgauge.read_log(folder / "25degC_Cycle_1.bdf.parquet")
+    likelihoods = tune(bundle.circuits[0], [screen_log(log, bundle.manifest.sample_limits)]).log_likelihoods
+    assert likelihoods[-1] > likelihoods[1] + 0.2 and likelihoods[-1] > max(likelihoods) - 0.05
+
+
 def test_tuning_needs_samples(known):
     with pytest.raises(CellgaugeError, match="Give longer ones"):
         cellgauge.tune_noise(known.bundle(), known.drive()[0][:50])
