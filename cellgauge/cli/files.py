@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from cellgauge.cli.console import printable, show_error, show_table
+from cellgauge.cli.console import printable, show_error, show_progress, show_table
 from cellgauge.cli.reading import reads_logs
 
 if TYPE_CHECKING:
@@ -29,7 +29,9 @@ def inspect(
     """Show what is recognised, assumed and found wrong in each file."""
     from cellgauge.pipelines.inspection import inspect_files
 
-    inspections = inspect_files(files, reading, plot)
+    with show_progress() as progress:
+        progress("Reading")
+        inspections = inspect_files(files, reading, plot)
     if as_json:
         print(json.dumps([asdict(inspection) for inspection in inspections], indent=2, allow_nan=False))
     else:
@@ -98,4 +100,7 @@ def convert(
     """Write one cell's files as one log in the Battery Data Format."""
     from cellgauge.pipelines.convert import convert_files
 
-    print(f"Wrote {convert_files(files, out, reading)} rows to {printable(out)}")
+    with show_progress() as progress:
+        progress("Converting")
+        rows = convert_files(files, out, reading)
+    print(f"Wrote {rows} rows to {printable(out)}")

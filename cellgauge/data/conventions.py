@@ -63,7 +63,7 @@ class Conventions:
             if self.known is GENERIC:
                 self._warn(f"some columns state no unit. Read: {listed}. If not, give --unit ROLE=UNIT.")
             else:
-                self.assumed.append(f"The header states no unit for {listed}.")
+                self.assumed.append(f"Units are the cycler's usual ones: {listed}.")
 
     def by_role(self, values: dict[str, Floats]) -> dict[str, Floats]:
         """Move columns to the roles that their content showed."""

@@ -63,9 +63,9 @@ def read_cells(folder: Path, options: ReadOptions) -> dict[str, CellLog]:
     return {name: _join(name, parts[name]) for name in sorted(parts) if options.cell in (None, name)}
 
 
-def log_files(paths: Sequence[Path]) -> list[Path]:
-    """The given files, with each folder replaced by the logs directly in it."""
-    found = {path: _files(path) for path in paths}
+def log_files(paths: Sequence[Path], *, sub_folders: bool = False) -> list[Path]:
+    """The given files, with each folder replaced by the logs directly in it, or also by those of its sub-folders."""
+    found = {path: _files(path) + (_nested_files(path) if sub_folders else []) for path in paths}
     if empty := [path for path, files in found.items() if not files]:
         raise CellgaugeError(f"{empty[0]} holds no logs. Give files, or the folder that they are directly in.")
     return [file for files in found.values() for file in files]
@@ -77,6 +77,17 @@ def _files(path: Path) -> list[Path]:
     return nasa_index(path) or [entry for entry in folder_entries(path) if entry.is_file() and may_be_log(entry)]
 
 
+def _nested_files(path: Path) -> list[Path]:
+    if not path.is_dir() or nasa_index(path):
+        return []
+    return [file for entry in folder_entries(path) if entry.is_dir() for file in _files(entry)]
+
+
+def notice_not_a_log(path: Path) -> None:
+    """Say that a file found in a folder, such as someone's notes, is passed over."""
+    notice(f"{path} has no column of current or voltage, and was left out. If it is a log, give --column.")
+
+
 def _parts(folder: Path, entry: Path, options: ReadOptions) -> Iterator[tuple[str, _Part]]:
     for path in _files(entry) if entry.is_dir() or entry == folder or may_be_log(entry) else []:
         try:
@@ -84,7 +95,7 @@ def _parts(folder: Path, entry: Path, options: ReadOptions) -> Iterator[tuple[st
         except NotALogError:
             if path == folder:
                 raise
-            notice(f"{path} has no column of current or voltage, and was left out. If it is a log, give --column.")
+            notice_not_a_log(path)
             continue
         logs = logs_by_cell(reader.chunks())
         dated_name = None if entry.is_dir() else _CELL_IN_NAME.fullmatch(path.name)

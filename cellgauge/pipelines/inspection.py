@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cellgauge.data.folders import log_files
+from cellgauge.data.columns import NotALogError
+from cellgauge.data.folders import log_files, notice_not_a_log
 from cellgauge.data.log import Floats, Log
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.read import logs_by_cell, open_log
@@ -53,8 +54,8 @@ class Inspection:
 
 
 def inspect_files(paths: Sequence[Path], reading: ReadOptions, plot: Path | None = None) -> list[Inspection]:
-    """Inspect each file. One that cannot be read does not stop the others."""
-    files = log_files(paths)
+    """Inspect each file, and in a folder those that `train` reads. One that is unreadable does not stop the others."""
+    files = log_files(paths, sub_folders=True)
     if plot:
         check_plot_file(plot, files)
     inspections: list[Inspection] = []
@@ -63,9 +64,14 @@ def inspect_files(paths: Sequence[Path], reading: ReadOptions, plot: Path | None
         try:
             inspection, logs = _inspect(file, reading)
         except CellgaugeError as error:
+            if isinstance(error, NotALogError) and file not in paths:
+                notice_not_a_log(file)
+                continue
             inspection, logs = Inspection(str(file), error=str(error)), []
         inspections.append(inspection)
         plotted = [*plotted, *logs][:MOST_PLOTTED] if plot else []
+    if not inspections:
+        raise CellgaugeError(f"{paths[0]} holds no logs. Inspect one of its files to see the columns that it has.")
     if plot and plotted:
         from cellgauge.pipelines.log_plot import plot_logs  # Matplotlib is slow to import
 

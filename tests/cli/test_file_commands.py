@@ -92,3 +92,14 @@ def test_a_voltage_that_is_no_cells_is_named(cli, bundle_path, factor, cause):
     done = cli("estimate", bundle_path, export("bdf", rows), "--out", "out")
     assert (done.status, done.err.count("Error"), Path("out").exists()) == (2, 1, False)
     assert cause in done.err
+
+
+def test_inspecting_a_dataset_shows_its_sub_folders_and_passes_over_notes(cli):
+    Path("cells/a").mkdir(parents=True)
+    Path("cells/notes.txt").write_text("Chamber 2, started in February.\n")
+    assert cli("inspect", "cells").status == cli("inspect", "cells/notes.txt").status == 2
+    for log in ("cells/b.csv", "cells/a/part1.csv"):
+        Path(log).write_text("time_s,current_a,voltage_v\n0,0,3.7\n1,0,3.7\n")
+    done = cli("inspect", "cells", "--json")
+    assert done.status == 0 and "notes.txt has no column" in done.err
+    assert [entry["file"] for entry in json.loads(done.out)] == ["cells/b.csv", "cells/a/part1.csv"]
