@@ -1,6 +1,8 @@
 """Durable transactions on SQLite or PostgreSQL. All that differs between the two is here."""
 
+import sqlite3
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
@@ -29,7 +31,7 @@ from cellgauge.serving.service.tables import FACTS, METADATA, SCHEMA_VERSION
 PATIENCE_S = 20
 """How long a request waits for a lock or a connection before it gives 503."""
 
-_SQLITE_SETUP = ("PRAGMA journal_mode = WAL", "PRAGMA synchronous = FULL", "PRAGMA journal_size_limit = 67108864")
+_SQLITE_SETUP = ("PRAGMA synchronous = FULL", "PRAGMA journal_size_limit = 67108864")
 _POSTGRESQL_SETUP = (
     f"SET lock_timeout = '{PATIENCE_S}s'",
     "SET idle_in_transaction_session_timeout = '60s'",  # a host that vanishes must not hold its cells for ever
@@ -145,9 +147,22 @@ def _parse(address: str) -> URL:
 def _sqlite_engine(url: URL) -> Engine:
     # Without an isolation level the driver begins no transaction of its own, so ours can begin with the write lock.
     arguments = {"timeout": PATIENCE_S, "isolation_level": None}
-    return _set_up(
-        create_engine(url, connect_args=arguments, paramstyle="named", pool_timeout=PATIENCE_S), _SQLITE_SETUP
-    )
+    engine = create_engine(url, connect_args=arguments, paramstyle="named", pool_timeout=PATIENCE_S)
+    event.listen(engine, "connect", _use_write_ahead_log)
+    return _set_up(engine, _SQLITE_SETUP)
+
+
+def _use_write_ahead_log(connection: sqlite3.Connection, _: object) -> None:
+    """SQLite does not wait for this lock, whatever the timeout, so two services starting on a new file need a retry."""
+    deadline = time.monotonic() + PATIENCE_S
+    while True:
+        try:
+            connection.execute("PRAGMA journal_mode = WAL")
+            return
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise
+        time.sleep(0.02)
 
 
 def _postgresql_engine(url: URL) -> Engine:
