@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from cellgauge.cli.console import printable
+from cellgauge.cli.console import printable, show_progress
 
 
 def export_c(
@@ -18,8 +18,10 @@ def export_c(
     from cellgauge.bundle.registry import is_model_uri
     from cellgauge.serving.c_export import export
 
-    loaded = load(bundle)
-    export.export_c(loaded, out, bundle if is_model_uri(bundle) else Path(bundle).resolve().name)
+    with show_progress() as progress:
+        progress("Exporting")
+        loaded = load(bundle)
+        export.export_c(loaded, out, bundle if is_model_uri(bundle) else Path(bundle).resolve().name)
     folder = printable(shlex.quote(str(out)))
     print(f"Wrote bundle {loaded.id} as C to {folder}. The interface is cellgauge.h.")
     print(f"Build `replay` and run the self-test with: make -C {folder} replay check")

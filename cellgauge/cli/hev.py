@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from cellgauge.cli.console import printable, show_table
+from cellgauge.cli.console import printable, show_progress, show_table
 
 _ROWS = {
     "Fuel, corrected for stored energy, g": "fuel_g",
@@ -56,7 +56,9 @@ def hev(
         gauge_limits=gauge_limits,
         use_estimate=use_estimate,
     )
-    outcome = run_case(case, out)
+    with show_progress() as progress:
+        progress("Driving the cycle")
+        outcome = run_case(case, out)
     if as_json:
         print(json.dumps(outcome.to_dict(), indent=2, allow_nan=False))
         return
