@@ -17,8 +17,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
 from cellgauge.data.log import Floats
-from cellgauge.models._fitting import input_scaling, is_count, require_setting, row_weights
 from cellgauge.models._levenberg_marquardt import Examples, descend, forward, squared_error
+from cellgauge.models.fitting import input_scaling, is_count, require_setting, row_weights
 
 
 class ANNClassifier(ClassifierMixin, BaseEstimator):

@@ -13,7 +13,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from cellgauge.data.log import Floats
-from cellgauge.models._fitting import input_scaling, is_count, require_setting, row_weights
+from cellgauge.models.fitting import input_scaling, is_count, require_setting, row_weights
 from cellgauge.models.hidden import WEIGHT_SCHEMES, HiddenLayer, WeightScheme
 
 # Activations are made a block at a time, which keeps them in the processor's cache and bounds the memory.

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from cellgauge.data.log import Floats
-from cellgauge.models._fitting import exact_in_float32
+from cellgauge.models.fitting import exact_in_float32
 
 WeightScheme = Literal["source", "halton", "random", "sparse"]
 WEIGHT_SCHEMES = get_args(WeightScheme)

@@ -6,11 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from cellgauge.data.formats import BDF_NAMES
 from cellgauge.data.log import Floats
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.pipelines.outputs import check_result_file
-from cellgauge.pipelines.results import record_batch, result_writer
+from cellgauge.pipelines.profile_file import check_profile_file, save_profile
 from cellgauge.vehicle.cycle import read_cycle
 from cellgauge.vehicle.electric import ElectricDrive
 from cellgauge.vehicle.road_load import RoadLoad
@@ -40,8 +38,8 @@ def write_profile(
     rest_s: float = 0.0,
 ) -> ProfileSummary:
     """Write the time and current of a cell that drives a cycle `repeats` times, with a rest after each."""
-    _check_options(out, capacity_ah, repeats, rest_s)
-    check_result_file(out, [source], "--out")
+    _check_options(capacity_ah, repeats, rest_s)
+    check_profile_file(out, [source])
     cycle = read_cycle(source)
     # A rest is sampled like the cycle, since one long step would be taken for a gap.
     rest_rows = math.ceil(min(rest_s / np.median(cycle.step_s[1:]), MOST_ROWS))
@@ -53,9 +51,7 @@ def write_profile(
 
     step_s = repeated(cycle.step_s, rest_s / max(rest_rows, 1))
     current_a = repeated(capacity_ah * drive.c_rate(road_load.wheel_power_w(cycle)), 0.0)
-    batch = record_batch({BDF_NAMES["time_s"][0]: np.cumsum(step_s).round(6), BDF_NAMES["current_a"][0]: current_a})
-    with result_writer(out, batch.schema) as write:
-        write(batch)
+    save_profile(out, np.cumsum(step_s).round(6), current_a)
     soc_used = 0.0 - float(step_s @ current_a) / (3600 * capacity_ah)
     if soc_used > 1:
         notice(f"The profile draws {soc_used:.2f} times the cell's capacity, so a full cell cannot finish it.")
@@ -63,9 +59,7 @@ def write_profile(
     return ProfileSummary(len(step_s), float(step_s.sum()), repeats * cycle.distance_km, soc_used, *peaks_a)
 
 
-def _check_options(out: Path, capacity_ah: float, repeats: int, rest_s: float) -> None:
-    if out.suffix not in (".csv", ".bdf", ".parquet"):
-        raise CellgaugeError(f"{out} names no format. End --out in .bdf.csv or .bdf.parquet.")
+def _check_options(capacity_ah: float, repeats: int, rest_s: float) -> None:
     if not 0 < capacity_ah < math.inf:
         raise CellgaugeError(f"The capacity is {capacity_ah:g}. Give a positive number of Ah, such as 2.9.")
     if repeats < 1:

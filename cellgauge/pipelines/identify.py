@@ -3,11 +3,10 @@
 import json
 from pathlib import Path
 
-from cellgauge.data.formats import BDF_NAMES
 from cellgauge.data.read import log_name
 from cellgauge.errors import CellgaugeError
 from cellgauge.pipelines.outputs import check_result_file, whole_file
-from cellgauge.pipelines.results import record_batch, result_writer
+from cellgauge.pipelines.profile_file import check_profile_file, save_profile
 from cellgauge.training.identify.prbs_design import Prbs
 from cellgauge.training.identify.result import Identification
 
@@ -49,12 +48,6 @@ def design_prbs(
 
 def write_prbs(design: Prbs, out: Path, samples_per_tick: int, rest_s: float) -> None:
     """Write the sequence's time and current, for a cycler or for `simulate`."""
-    if out.suffix not in (".csv", ".bdf", ".parquet"):
-        raise CellgaugeError(f"{out} names no format. End --out in .bdf.csv or .bdf.parquet.")
-    check_result_file(out, [], "--out")
+    check_profile_file(out, [])
     profile = design.profile(samples_per_tick, rest_s)
-    batch = record_batch(
-        {BDF_NAMES["time_s"][0]: profile.time_s.round(9), BDF_NAMES["current_a"][0]: profile.current_a}
-    )
-    with result_writer(out, batch.schema) as write:
-        write(batch)
+    save_profile(out, profile.time_s.round(9), profile.current_a)

@@ -15,8 +15,8 @@ from scipy.stats import t as student_t
 from cellgauge.data.log import Floats
 from cellgauge.estimators.health import Z_90
 from cellgauge.features.windows import EXPERTS, FEATURES, N_FEATURES
-from cellgauge.models._fitting import exact_in_float32
 from cellgauge.models.experts import Expert, Experts, rows_of, squash
+from cellgauge.models.fitting import exact_in_float32
 from cellgauge.models.hidden import HiddenLayer
 from cellgauge.training.examples import Examples, balancing_weights
 from cellgauge.training.parallel import Mapper
