@@ -39,7 +39,7 @@ def test_chunks_join_up_to_the_whole(tmp_path):
 
 def test_files_are_read_without_pandas(tmp_path):
     pd.DataFrame(ROWS, columns=LABELS).assign(cycle=1).to_parquet(tmp_path / "a.parquet")
-    code = "import sys, cellgauge.data as data; data.read_log(sys.argv[1]); sys.exit('pandas' in sys.modules)"
+    code = "import sys, cellgauge; cellgauge.read_log(sys.argv[1]); sys.exit('pandas' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code, tmp_path / "a.parquet"]).returncode == 0
 
 
