@@ -23,7 +23,10 @@ from cellgauge.estimators.power import capability, count_bad_sample, horizon_of,
 from cellgauge.estimators.resistance import track_resistance
 from cellgauge.estimators.spkf import spkf_soc
 from cellgauge.serving.passes import Records
+from cellgauge.serving.possible import Possible
 from cellgauge.serving.state import DAMAGED, SavedFilter
+
+_POSSIBLE = Possible(FILTER_STATE)
 
 
 class ChosenFilter:
@@ -41,8 +44,9 @@ class ChosenFilter:
             )
         if len(saved.record) != FILTER_STATE.itemsize:
             raise CellgaugeError(DAMAGED)
-        chosen = cls(saved.name)
-        chosen._record = np.frombuffer(bytearray(saved.record), FILTER_STATE)
+        chosen, record = cls(saved.name), bytearray(saved.record)
+        _POSSIBLE.check(record)
+        chosen._record = np.frombuffer(record, FILTER_STATE)
         return chosen
 
     def save(self) -> SavedFilter:

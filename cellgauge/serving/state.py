@@ -19,8 +19,10 @@ from cellgauge.estimators.power import POWER_STATE
 from cellgauge.estimators.resistance import RESISTANCE_STATE
 from cellgauge.estimators.soc_state import SPKF_STATE
 from cellgauge.features.windows import WINDOWING
+from cellgauge.serving.possible import Possible
 
 STATE_VERSION = 1
+"""A change to any saved record needs a new version, and code here that still reads the old ones."""
 
 STATE = np.dtype(
     [
@@ -43,6 +45,7 @@ STATE = np.dtype(
     ]
 )
 
+_POSSIBLE = Possible(STATE)
 _MAGIC = b"CGST"
 _HEADER = struct.Struct("<4sII")  # magic, version, CRC-32 of the rest
 
@@ -83,8 +86,9 @@ def decode_any_state(saved: bytes) -> tuple[NDArray[np.void], SavedFilter | None
             "Upgrade cellgauge."
         )
     record = bytearray(saved[_HEADER.size :])
-    if len(record) < STATE.itemsize or zlib.crc32(record) != checksum:
+    if version != STATE_VERSION or len(record) < STATE.itemsize or zlib.crc32(record) != checksum:
         raise CellgaugeError(DAMAGED)
+    _POSSIBLE.check(record[: STATE.itemsize])
     if len(record) == STATE.itemsize:
         return np.frombuffer(record, STATE), None
     name, _, own = bytes(record[STATE.itemsize :]).partition(b"\0")

@@ -3,6 +3,7 @@
 import base64
 import zlib
 
+import numpy as np
 from fastapi import APIRouter
 
 from cellgauge.errors import CellgaugeError
@@ -10,7 +11,7 @@ from cellgauge.serving.service.batch import from_json
 from cellgauge.serving.service.context import Service
 from cellgauge.serving.service.ingest import Fields, Saved, ingest
 from cellgauge.serving.service.receipts import RECEIPTS
-from cellgauge.serving.service.schemas import Latest, ReplyWithState, SamplesWithState
+from cellgauge.serving.service.schemas import LARGEST_COUNT, Latest, ReplyWithState, SamplesWithState
 
 router = APIRouter(prefix="/v1", tags=["cells"])
 
@@ -43,11 +44,18 @@ def _unpack(state: str) -> tuple[Saved, Latest]:
     version, *parts = text.split(".")
     try:
         monitor, receipts, latest = map(base64.urlsafe_b64decode, parts)
-        if version == _FORMAT and checksum == _checksum(text) and len(receipts) == RECEIPTS.itemsize:
+        if version == _FORMAT and checksum == _checksum(text) and _are_possible(receipts):
             return Saved(monitor, receipts), Latest.model_validate_json(latest)
     except ValueError:
         pass
     raise CellgaugeError("state: is damaged or from a newer release. Send the last reply's state unchanged, or none.")
+
+
+def _are_possible(receipts: bytes) -> bool:
+    """Only the count is used as an index. It may have gone on from the largest offset."""
+    return (
+        len(receipts) == RECEIPTS.itemsize and 0 <= np.frombuffer(receipts, RECEIPTS)["samples"][0] <= 2 * LARGEST_COUNT
+    )
 
 
 def _checksum(text: str) -> str:
