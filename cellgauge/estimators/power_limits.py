@@ -72,7 +72,10 @@ class PowerLimits:
             name, used = f"max_{direction}_a", peak_a > IDLE_C_RATE * capacity_ah
             found[name] = peak_a if used else 0.0
             if not used and name not in given:
-                notice(f"The logs never {direction} the cell, so its {direction} limit is 0 W. Set {name} to allow it.")
+                notice(
+                    f"The logs never {direction} the cell, so its {direction} limit is 0 W. Set {name} to allow it "
+                    f"(--max-{direction}-current in fit-cell)."
+                )
         return cls(**({name: round(float(value), 4) for name, value in found.items()} | given))
 
     def pack(self, thermal: Thermal | None = None) -> Record:
