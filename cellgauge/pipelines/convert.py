@@ -12,17 +12,14 @@ from cellgauge.data.joining import join_parts
 from cellgauge.data.log import Log
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.read import log_name, read_log, stream_log
-from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.outputs import check_result_file
+from cellgauge.pipelines.outputs import check_bdf_file
 from cellgauge.pipelines.results import record_batch, result_writer
 
 
 def convert_files(paths: Sequence[Path], out: Path, reading: ReadOptions) -> int:
     """Write a row per measurement, with each number at full precision. Return the number of rows."""
-    if out.suffix not in (".csv", ".bdf", ".parquet"):
-        raise CellgaugeError(f"{out} names no format. End --out in .bdf.csv or .bdf.parquet.")
     files = log_files(paths)
-    check_result_file(out, files, "--out")
+    check_bdf_file(out, files)
     rows = 0
     with ExitStack() as stack:
         write = None

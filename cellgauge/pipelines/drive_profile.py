@@ -8,7 +8,8 @@ import numpy as np
 
 from cellgauge.data.log import Floats
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.pipelines.profile_file import check_profile_file, save_profile
+from cellgauge.pipelines.outputs import check_bdf_file
+from cellgauge.pipelines.profile_file import save_profile
 from cellgauge.vehicle.cycle import read_cycle
 from cellgauge.vehicle.electric import ElectricDrive
 from cellgauge.vehicle.road_load import RoadLoad
@@ -39,7 +40,7 @@ def write_profile(
 ) -> ProfileSummary:
     """Write the time and current of a cell that drives a cycle `repeats` times, with a rest after each."""
     _check_options(capacity_ah, repeats, rest_s)
-    check_profile_file(out, [source])
+    check_bdf_file(out, [source])
     cycle = read_cycle(source)
     # A rest is sampled like the cycle, since one long step would be taken for a gap.
     rest_rows = math.ceil(min(rest_s / np.median(cycle.step_s[1:]), MOST_ROWS))

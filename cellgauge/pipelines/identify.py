@@ -5,8 +5,8 @@ from pathlib import Path
 
 from cellgauge.data.read import log_name
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.outputs import check_result_file, whole_file
-from cellgauge.pipelines.profile_file import check_profile_file, save_profile
+from cellgauge.pipelines.outputs import check_bdf_file, check_result_file, whole_file
+from cellgauge.pipelines.profile_file import save_profile
 from cellgauge.training.identify.prbs_design import Prbs
 from cellgauge.training.identify.result import Identification
 
@@ -48,6 +48,6 @@ def design_prbs(
 
 def write_prbs(design: Prbs, out: Path, samples_per_tick: int, rest_s: float) -> None:
     """Write the sequence's time and current, for a cycler or for `simulate`."""
-    check_profile_file(out, [])
+    check_bdf_file(out, [])
     profile = design.profile(samples_per_tick, rest_s)
     save_profile(out, profile.time_s.round(9), profile.current_a)

@@ -66,6 +66,13 @@ def check_plot_file(path: Path, inputs: Sequence[Path]) -> None:
     check_result_file(path, inputs, "--plot")
 
 
+def check_bdf_file(out: Path, inputs: Sequence[Path]) -> None:
+    """`check_result_file` for a log or a profile in the Battery Data Format."""
+    if out.suffix not in (".csv", ".bdf", ".parquet"):
+        raise CellgaugeError(f"{out} names no format. End --out in .bdf.csv or .bdf.parquet.")
+    check_result_file(out, inputs, "--out")
+
+
 def _identity(path: Path) -> tuple[int, int] | None:
     try:
         status = path.stat()

@@ -54,12 +54,12 @@ class Run:
 
         self._send("log_batch", tags=[RunTag(key, str(value)) for key, value in _flatten(tags)])
 
-    def log_metrics(self, metrics: Mapping[str, Any], step: int = 0) -> None:
+    def log_metrics(self, metrics: Mapping[str, Any]) -> None:
         """Record numbers in one batch. ``{"rmse": {"B0005": 1.2}}`` gives the key ``rmse.B0005``."""
         from mlflow.entities import Metric
 
         now_ms = int(time.time() * 1000)
-        self._send("log_batch", metrics=[Metric(key, float(value), now_ms, step) for key, value in _flatten(metrics)])
+        self._send("log_batch", metrics=[Metric(key, float(value), now_ms, step=0) for key, value in _flatten(metrics)])
 
     def log_figure(self, figure: "Figure", path: str) -> None:
         """Store a plot in the format of the path's extension."""
