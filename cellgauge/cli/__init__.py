@@ -5,7 +5,7 @@ import gc
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -35,7 +35,7 @@ from cellgauge.errors import CellgaugeError
 
 __all__: list[str] = []
 
-_COMMANDS: dict[str, dict[Callable[..., None], str]] = {
+_COMMANDS: dict[str, dict[Any, str]] = {
     "Start here": {
         train.demo: "Run the whole job on simulated cells",
         files.inspect: "Show how your files are read",
