@@ -4,7 +4,6 @@ import atexit
 import gc
 import sys
 import warnings
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
