@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test lint install
+.PHONY: demo test lint install check-install
 
 demo: $(INSTALLED)
 	$(BIN)/cellgauge demo
@@ -13,9 +13,12 @@ test: $(INSTALLED)
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/lint-imports
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Installs the last commit from a wheel and from a git URL, outside the checkout, and runs every command.
+check-install:
+	$(PYTHON) .ci/check_install.py
 
 install: $(INSTALLED)
 
