@@ -20,7 +20,7 @@ def write_stand_ins(folder: Path, bundle: Path) -> None:
     cycles, drive = life[:3000], life[440:800]
     tables = {
         **dict.fromkeys(("drive.csv", "slow.csv", "load.bdf.csv", "export.txt", "logs/a.csv", "logs/b.csv"), drive),
-        **dict.fromkeys(("drive1.csv", "drive2.csv"), drive[:120]),
+        **dict.fromkeys(("drive1.csv", "drive2.csv", "drive3.csv"), drive[:120]),
         **dict.fromkeys(("B0005.csv", "cells/sim6.csv"), cycles),
         "capacity.csv": pd.DataFrame({"cell": "A", "cycle": range(60), "capacity_ah": np.linspace(2.0, 1.8, 60)}),
         "spectrum.csv": _spectrum(),
