@@ -8,7 +8,7 @@ demo: $(INSTALLED)
 	$(BIN)/cellgauge demo
 
 test: $(INSTALLED)
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 3 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
