@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from cellgauge.pipelines.simulate import simulate
     from cellgauge.pipelines.train import train
     from cellgauge.pipelines.tune_noise import tune_noise
-    from cellgauge.serving.monitor import Estimate, Monitor
+    from cellgauge.serving.gauge.monitor import Estimate, Monitor
 
 # ONNX Runtime reports to its vendor as it loads, before `disable_telemetry_events` can be called.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -48,10 +48,10 @@ __all__ = [
 # Names are imported on first use, so that `cellgauge --help` is instant and estimating never loads the training stack.
 _HOMES = {
     "Bundle": "bundle.bundle",
-    "Estimate": "serving.monitor",
+    "Estimate": "serving.gauge.monitor",
     "Forecast": "pipelines.forecast",
     "Log": "data.log",
-    "Monitor": "serving.monitor",
+    "Monitor": "serving.gauge.monitor",
     "PackEstimate": "pipelines.estimate_pack",
     "ReadOptions": "data.options",
     "estimate_pack": "pipelines.estimate_pack",

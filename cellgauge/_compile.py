@@ -15,9 +15,6 @@ from numba.extending import overload
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-Record = Any
-"""One element of a NumPy structured array. Kernels read and write its fields as attributes, like a C struct's."""
-
 _PACKAGE = Path(__file__).parent
 _IMPORT = re.compile(rb"^from cellgauge\.([\w.]+) import", re.MULTILINE)
 _CONFIG: Any = numba.config
@@ -62,7 +59,7 @@ def _cached(function: Function) -> Function:
 
 @cache
 def _digest(source: Path) -> str:
-    """Hash a module together with every module of this package that it imports from."""
+    """Hash a module together with every module of this package that it imports from, other than for annotations."""
     text = source.read_bytes() if source.is_file() else b""
     imported = [_PACKAGE / f"{name.decode().replace('.', '/')}.py" for name in _IMPORT.findall(text)]
     return hashlib.sha256(text + "".join(map(_digest, imported)).encode()).hexdigest()[:16]

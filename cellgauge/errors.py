@@ -13,6 +13,10 @@ class CellgaugeError(ValueError):
     """A mistake in the user's files, options or installation. The message names the cause and the remedy."""
 
 
+class WorkersDiedError(CellgaugeError):
+    """Every worker that tried one part of a job died. It is yielded in place of that part's result."""
+
+
 class CellgaugeWarning(UserWarning):
     """Something that was assumed or left out, which the user should know about."""
 

@@ -25,13 +25,13 @@ from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 from harness import cpu_seconds, data_path, print_table, row_parser
 
 import cellgauge
-from cellgauge._compile import Record
+from cellgauge._types import Floats, Record
 from cellgauge.cell.circuit import SOC, advance, conditions_at, retention, terminal_voltage
 from cellgauge.cell.model import OCV_SOC, CellModel, pack_circuits
-from cellgauge.data.log import Floats, Log
+from cellgauge.data.log import Log
 from cellgauge.data.screening import screen_log
-from cellgauge.estimators.soc_state import BIAS, CAPACITY, OFFSET, RESISTANCE, SPKF_STATE, STATES
-from cellgauge.estimators.spkf import spkf_soc, spkf_start, spkf_step
+from cellgauge.estimators.soc.spkf import spkf_soc, spkf_start, spkf_step
+from cellgauge.estimators.soc.state import BIAS, CAPACITY, OFFSET, RESISTANCE, SPKF_STATE, STATES
 
 PEER_SAMPLES = 3000
 SINGLE_UPDATES = 50_000

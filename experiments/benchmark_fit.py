@@ -25,10 +25,10 @@ from harness import cpu_seconds, data_path, print_table, row_parser
 import cellgauge
 from cellgauge.cell.model import OCV_SOC
 from cellgauge.data.screening import screen_log
-from cellgauge.training.cell_fit import CellFit, fit_cell
-from cellgauge.training.circuit_fit import first_guess
-from cellgauge.training.circuit_parameters import Structure
-from cellgauge.training.circuit_runs import make_run
+from cellgauge.training.circuit.cell_fit import CellFit, fit_cell
+from cellgauge.training.circuit.fit import first_guess
+from cellgauge.training.circuit.parameters import Structure
+from cellgauge.training.circuit.runs import make_run
 
 CAPACITY_AH = 2.9
 STRUCTURE = Structure(branches=2, hysteresis=False, tabulated=False, nonlinear=False)

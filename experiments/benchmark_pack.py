@@ -11,12 +11,12 @@ import pandas as pd
 from harness import cpu_seconds, print_table
 
 import cellgauge
-from cellgauge.cell.layout import Layout
+from cellgauge.cell.layout import PackLayout
 from cellgauge.cell.model import CellModel, Thermal
 from cellgauge.cell.pack import Pack, Spread, simulate_pack
 from cellgauge.cell.simulate import simulate
 
-LAYOUT = Layout(96, 4)
+LAYOUT = PackLayout(96, 4)
 SPREAD = Spread(soc=0.02, capacity=0.03, resistance=0.1)
 SECONDS = 3600
 PACKS = 20
@@ -52,7 +52,7 @@ def estimation_row(bundle: cellgauge.Bundle) -> tuple[str, str, str]:
         voltages = log.filter(regex=r"\d_voltage").columns
         log[voltages] += random.normal(0.0, 0.002, (len(log), 14))
         result, soc = cellgauge.estimate_pack(bundle, log, "14s6p"), log.filter(regex=r"\d_soc").to_numpy()[-1]
-        cells = Pack(Layout(14, 6), replace(SPREAD, seed=seed)).cells(bundle.circuits[0], 0.9)
+        cells = Pack(PackLayout(14, 6), replace(SPREAD, seed=seed)).cells(bundle.circuits[0], 0.9)
         found += result.pack.weakest_group.iloc[-1] == np.argmin(soc * cells["capacity_ah"].sum(axis=1)) + 1
         soc_errors.append(result.groups.soc.to_numpy()[-14:] - soc)
         imbalance_errors.append(result.pack.imbalance.iloc[-1] - np.ptp(soc))

@@ -20,7 +20,7 @@ from harness import data_path, print_table, row_parser
 import cellgauge
 from cellgauge import Log
 from cellgauge.errors import CellgaugeWarning
-from cellgauge.training.circuit_structures import STRUCTURES
+from cellgauge.training.circuit.structures import STRUCTURES
 
 ROWS = {name: (name, "table") for name in STRUCTURES} | {
     f"full-{ocv}": ("full", ocv) for ocv in ("polynomial", "spline")

@@ -22,8 +22,8 @@ from harness import cpu_seconds, data_path, print_table, row_parser
 
 import cellgauge
 from cellgauge import Bundle, Log, Monitor
-from cellgauge.data.log import Floats
-from cellgauge.estimators.filters.names import FILTERS
+from cellgauge._types import Floats
+from cellgauge.estimators.soc.filters.names import FILTERS
 
 JOINED_AT_SOC, GUESS_ERROR, UNSCORED_S = 0.75, -0.3, 900.0
 SETTLED, SETTLED_FOR_S = 0.03, 600.0

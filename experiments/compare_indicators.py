@@ -20,16 +20,16 @@ from harness import data_path, print_table, row_parser
 from soh_accuracy import RATED_AH, left_out
 
 from cellgauge import Bundle, Monitor
-from cellgauge.data.dataset import Cell
+from cellgauge.analysis.indicators import LINEAR_SOC
+from cellgauge.data.datasets.dataset import LabelledCell
 from cellgauge.pipelines.indicators import SOH_LABELS, indicator_table
-from cellgauge.training.indicators import LINEAR_SOC
 
 CELLS = ("B0005", "B0006", "B0007", "B0018")
 CUTOFF_V = 2.7
 LABELS = SOH_LABELS | {"window_soh": "Learned, window only", "calibrated_soh": "Capacitance, calibrated"}
 
 
-def learned_in_window(bundle: Bundle, cell: Cell) -> pd.Series:
+def learned_in_window(bundle: Bundle, cell: LabelledCell) -> pd.Series:
     inside = (cell.soc > LINEAR_SOC[0]) & (cell.soc < LINEAR_SOC[1])
     estimates = {}
     for phase in cell.phases:
@@ -39,7 +39,7 @@ def learned_in_window(bundle: Bundle, cell: Cell) -> pd.Series:
     return pd.Series(estimates)
 
 
-def figures(bundle: Bundle, cell: Cell) -> list[str]:
+def figures(bundle: Bundle, cell: LabelledCell) -> list[str]:
     table = indicator_table(cell.log, RATED_AH["nasa"], bundle, CUTOFF_V).set_index("cycle")
     table["window_soh"] = learned_in_window(bundle, cell)
     true_soh = pd.Series(cell.capacities.capacity_ah / RATED_AH["nasa"], cell.capacities.cycle)

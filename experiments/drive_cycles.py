@@ -24,7 +24,7 @@ from harness import data_path, print_table, row_parser
 
 import cellgauge
 from cellgauge import Bundle, Log
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 
 CAPACITY_AH = {"panasonic": 2.9, "a123": 2.578}
 WRONG_SOC, JOINED_AT_SOC, SETTLING_S = 0.45, 0.75, 300.0

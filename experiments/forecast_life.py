@@ -12,10 +12,10 @@ import numpy as np
 from harness import data_path, print_table, row_parser
 from scipy.signal import lfilter
 
-from cellgauge.data.labels import read_labels
-from cellgauge.data.log import Floats
-from cellgauge.training.forecast import CellForecast, forecast_cell, measured_end_of_life
-from cellgauge.training.forecast_curves import METHODS
+from cellgauge._types import Floats
+from cellgauge.analysis.forecast import CellForecast, forecast_cell, measured_end_of_life
+from cellgauge.analysis.forecast_curves import METHODS
+from cellgauge.data.datasets.labels import read_labels
 
 RATED_AH = {"nasa": 2.0, "calce": 1.1}
 SIMULATED_CELLS = 60

@@ -26,7 +26,7 @@ from sample_exports import EXPORTS, cycling
 from scipy.io import savemat
 
 from cellgauge import CellgaugeError, CellgaugeWarning
-from cellgauge.data.labels import read_labels
+from cellgauge.data.datasets.labels import read_labels
 from cellgauge.data.options import read_options
 from cellgauge.data.read import logs_by_cell, open_log
 

@@ -16,7 +16,7 @@ from harness import data_path, print_table, row_parser
 from cellgauge.pipelines.hev import Case, run_case
 from cellgauge.vehicle.dp import GRID, dynamic_programming
 from cellgauge.vehicle.mpc import Mpc
-from cellgauge.vehicle.problem import Problem, Seen
+from cellgauge.vehicle.problem import Seen, SplitProblem
 from cellgauge.vehicle.trip import drive
 
 PRINTED = [  # Table 6.4 of the thesis: fuel in g, saving in percent and the highest temperature
@@ -106,7 +106,7 @@ def speed(udds: Case) -> None:
     print_table(["MPC steps", "Median, ms", "99th percentile, ms", "Slowest, ms"], [(len(times_ms), *figures)])
 
 
-def _problem(case: Case) -> Problem:
+def _problem(case: Case) -> SplitProblem:
     return run_case(replace(case, strategy="conventional")).trip.problem
 
 

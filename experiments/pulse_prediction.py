@@ -18,7 +18,7 @@ from cellgauge.cell.model import CellModel
 from cellgauge.cell.simulate import simulate
 from cellgauge.data.log import Log
 from cellgauge.data.read import read_log
-from cellgauge.training.cell_fit import fit_cell
+from cellgauge.training.circuit.cell_fit import fit_cell
 
 PULSE_S = 10.0
 LOADED_A = 0.05

@@ -18,8 +18,8 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from cellgauge.data.dataset import Cell, read_dataset
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
+from cellgauge.data.datasets.dataset import LabelledCell, read_dataset
 from cellgauge.data.screening import Screened
 from cellgauge.errors import CellgaugeError
 from cellgauge.features.buffers import BufferSpec, buffer_table
@@ -76,7 +76,7 @@ class Windows:
         return np.column_stack([self.dv_v, dsoc_percent, self.dsoe_wh])
 
 
-def discharge_windows(cell: Cell) -> Windows:
+def discharge_windows(cell: LabelledCell) -> Windows:
     """Consecutive buffers over the loaded part of each labelled discharge."""
     samples, parts = cell.screened, []
     for phase in cell.phases:

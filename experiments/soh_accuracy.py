@@ -15,14 +15,14 @@ import pandas as pd
 from harness import data_path, print_table, row_parser
 
 from cellgauge.bundle.bundle import Bundle, load
-from cellgauge.data.dataset import Cell, read_dataset
-from cellgauge.estimators.health import soh_classes
+from cellgauge.data.datasets.dataset import LabelledCell, read_dataset
+from cellgauge.estimators.soh.tracker import soh_classes
 from cellgauge.pipelines import demo
 from cellgauge.pipelines.train import run_training
-from cellgauge.training.evaluation import CellScore, evaluate_cells, pooled_figures, score_life
-from cellgauge.training.metrics import soc_figures
+from cellgauge.training.mlflow_run import start_run, ui_command
+from cellgauge.training.scoring.evaluation import CellScore, evaluate_cells, pooled_figures, score_life
+from cellgauge.training.scoring.metrics import soc_figures
 from cellgauge.training.settings import Settings
-from cellgauge.training.tracking import start_run, ui_command
 
 RATED_AH = {"nasa": 2.0, "calce": 1.1, "random": 3.25, "rw26": 2.15, "demo": demo.RATED_CAPACITY_AH}
 COLUMNS = {
@@ -61,7 +61,7 @@ def prepare(name: str, work: Path) -> tuple[Path, list[str], str]:
     return source, list(pd.read_csv(source / "capacity.csv").cell.unique()), name
 
 
-def left_out(name: str, folder: Path, cells: Sequence[str], work: Path) -> Iterator[tuple[Bundle, Cell]]:
+def left_out(name: str, folder: Path, cells: Sequence[str], work: Path) -> Iterator[tuple[Bundle, LabelledCell]]:
     """Each cell, with a bundle that was trained on the others."""
     for cell in cells:
         path = work / f"{name}-without-{cell}.bundle"
@@ -81,7 +81,7 @@ def without_look_up(bundle: Bundle) -> dict[str, Bundle]:
     }
 
 
-def soc_by_age(bundle: Bundle, cell: Cell, score: CellScore) -> pd.DataFrame:
+def soc_by_age(bundle: Bundle, cell: LabelledCell, score: CellScore) -> pd.DataFrame:
     """SOC during the discharges of the whole life, with the parameters that were used and the true class."""
     lives = {"look-up": score.life} | {name: score_life(fixed, cell) for name, fixed in without_look_up(bundle).items()}
     table = pd.concat(life.discharges.assign(parameters=name) for name, life in lives.items())

@@ -24,16 +24,16 @@ from harness import data_path, print_table, row_parser
 
 import cellgauge
 from cellgauge import Bundle, Log, Monitor
+from cellgauge._types import Floats
 from cellgauge.bundle.manifest import Manifest
 from cellgauge.cell.model import TABLE_SOC, CellModel
 from cellgauge.cell.simulate import simulate
-from cellgauge.data.log import Floats
 from cellgauge.data.screening import SampleLimits
-from cellgauge.estimators.filters.names import FILTERS
-from cellgauge.estimators.power_limits import PowerLimits
-from cellgauge.estimators.ranges import Ranges
-from cellgauge.training.cell_fit import fit_cell
-from cellgauge.training.circuit_parameters import Structure
+from cellgauge.estimators.power.limits import PowerLimits
+from cellgauge.estimators.soc.filters.names import FILTERS
+from cellgauge.estimators.soh.ranges import Ranges
+from cellgauge.training.circuit.cell_fit import fit_cell
+from cellgauge.training.circuit.parameters import Structure
 from cellgauge.training.identify import Prbs, identify_prbs
 
 Rows = Iterator[tuple[str, ...]]

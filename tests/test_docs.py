@@ -14,7 +14,7 @@ from typer.main import get_command
 
 import cellgauge
 from cellgauge.cli import app
-from cellgauge.data import formats
+from cellgauge.data.logs import formats
 from tests.local_service import service
 from tests.stand_ins import write_stand_ins
 

@@ -5,10 +5,10 @@ from itertools import pairwise
 from typing import Literal
 
 from cellgauge.data.screening import SampleLimits
-from cellgauge.estimators.counting import Knee
-from cellgauge.estimators.health import HealthSpec
-from cellgauge.estimators.power_limits import PowerLimits
-from cellgauge.estimators.ranges import Ranges
+from cellgauge.estimators.power.limits import PowerLimits
+from cellgauge.estimators.soh.counting import Knee
+from cellgauge.estimators.soh.ranges import Ranges
+from cellgauge.estimators.soh.tracker import HealthSpec
 from cellgauge.features.windows import WindowSpec
 
 FORMAT_VERSION = 1

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cellgauge._compile import Record, kernel
+from cellgauge._compile import kernel
+from cellgauge._types import Floats, Record
 from cellgauge.cell.model import (
     BRANCHES,
     ERROR_TABLE,
@@ -19,7 +20,6 @@ from cellgauge.cell.model import (
     TABLE_SOC,
     TEMPERATURES,
 )
-from cellgauge.data.log import Floats
 
 SOC, BRANCH, HYSTERESIS = 0, 1, 1 + BRANCHES
 CELL_STATES = 2 + BRANCHES

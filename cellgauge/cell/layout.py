@@ -9,7 +9,7 @@ _NOTATION = re.compile(r"(?:(\d{1,6})s)?(?:(\d{1,6})p)?")
 
 
 @dataclass(frozen=True)
-class Layout:
+class PackLayout:
     """A string of ``series`` groups, each of ``parallel`` cells side by side."""
 
     series: int = 1
@@ -20,7 +20,7 @@ class Layout:
             raise CellgaugeError(f"The pack {self} has no cells. Both counts must be at least 1.")
 
     @classmethod
-    def parse(cls, text: str) -> "Layout":
+    def parse(cls, text: str) -> "PackLayout":
         """Read a layout such as ``14s6p``. A count that is left out, as in ``96s``, is 1."""
         match = _NOTATION.fullmatch("".join(text.lower().split()))
         if match is None or not any(match.groups()):

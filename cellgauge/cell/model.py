@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 from cellgauge.errors import CellgaugeError
 
 BRANCHES = 3

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge._compile import Record, kernel
+from cellgauge._compile import kernel
+from cellgauge._types import Floats, Record
 from cellgauge.cell.circuit import HYSTERESIS, SOC, clip
-from cellgauge.cell.layout import Layout
+from cellgauge.cell.layout import PackLayout
 from cellgauge.cell.model import CellModel, pack_circuits
 from cellgauge.cell.pack_step import PACK_CELL, Cells, load_pack, step_pack
 from cellgauge.cell.simulate import Simulation, flag_rows, overruns, prepare_load, rested_hysteresis
-from cellgauge.data.log import Floats, Log
+from cellgauge.data.log import Log
 from cellgauge.errors import CellgaugeError
 
 MOST_CELLS = 100_000
@@ -54,7 +55,7 @@ class Spread:
 class Pack:
     """A pack's wiring, and how its cells differ."""
 
-    layout: Layout
+    layout: PackLayout
     spread: Spread = field(default_factory=Spread)
 
     def __post_init__(self) -> None:

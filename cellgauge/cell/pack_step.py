@@ -9,7 +9,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge._compile import Record, kernel, large_kernel
+from cellgauge._compile import kernel, large_kernel
+from cellgauge._types import Record
 from cellgauge.cell.circuit import (
     BRANCH,
     CELL_STATES,

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge._compile import Record, kernel
+from cellgauge._compile import kernel
+from cellgauge._types import Floats, Record
 from cellgauge.cell.circuit import (
     CELL_STATES,
     HYSTERESIS,
@@ -19,7 +20,7 @@ from cellgauge.cell.circuit import (
 )
 from cellgauge.cell.model import CellModel, pack_circuits
 from cellgauge.cell.thermal import heat_w, warm
-from cellgauge.data.log import Floats, Log
+from cellgauge.data.log import Log
 from cellgauge.data.screening import (
     BAD_SAMPLE,
     COLDEST_C,

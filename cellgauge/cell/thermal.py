@@ -2,7 +2,8 @@
 
 import math
 
-from cellgauge._compile import Record, kernel
+from cellgauge._compile import kernel
+from cellgauge._types import Record
 from cellgauge.cell.circuit import Conditions, look_up
 
 

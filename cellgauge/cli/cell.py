@@ -11,8 +11,8 @@ from cellgauge.cli.reading import reads_logs
 if TYPE_CHECKING:
     from cellgauge.bundle.manifest import Manifest
     from cellgauge.data.options import ReadOptions
-    from cellgauge.training.cell_fit import CellFit
-    from cellgauge.training.circuit_ranking import Ranking
+    from cellgauge.training.circuit.cell_fit import CellFit
+    from cellgauge.training.circuit.ranking import Ranking
 
 _RANGE_LABELS = {"soc": "SOC", "current_a": "Current, A", "voltage_v": "Voltage, V", "temperature_c": "Temperature, °C"}
 

@@ -8,12 +8,12 @@ from typer import Argument, Exit, Option
 
 from cellgauge.cli.console import printable, show_error, show_progress, show_table
 from cellgauge.cli.reading import reads_logs
-from cellgauge.estimators.filters.names import DEFAULT_FILTER, FILTERS
+from cellgauge.estimators.soc.filters.names import DEFAULT_FILTER, FILTERS
 
 if TYPE_CHECKING:
     from cellgauge.data.options import ReadOptions
+    from cellgauge.pipelines.batch.fleet import FleetResult
     from cellgauge.pipelines.estimate import LogSummary
-    from cellgauge.pipelines.fleet import Fleet
 
 SHOWN_CELLS = 30
 """With a summary table to hold them all, a larger fleet shows only its weakest cells."""
@@ -62,8 +62,8 @@ def estimate(
     with show_progress() as progress:
         from cellgauge.bundle.bundle import load
         from cellgauge.cell.identified import IdentifiedCircuit
-        from cellgauge.estimators.filters.noise import FilterNoise
-        from cellgauge.pipelines.fleet import estimate_fleet
+        from cellgauge.estimators.soc.filters.noise import FilterNoise
+        from cellgauge.pipelines.batch.fleet import estimate_fleet
 
         # Read here, so that a cluster's workers need no copy and --resume notices a change.
         options["start_from"] = start_from and IdentifiedCircuit.read(start_from)
@@ -78,8 +78,8 @@ def estimate(
         raise Exit(2)
 
 
-def _show_fleet(fleet: "Fleet", out: Path | None) -> None:
-    from cellgauge.pipelines.fleet_summary import weakest_first
+def _show_fleet(fleet: "FleetResult", out: Path | None) -> None:
+    from cellgauge.pipelines.batch.fleet_summary import weakest_first
 
     if done := [cell for cell in fleet.cells if not cell.error]:
         title, shown = "The last estimate of each log", done

@@ -29,12 +29,12 @@ def estimate_pack(
     """Estimate each series group's SOC and SOH, and the pack's charge, imbalance, limits and weakest group."""
     with show_progress() as progress:
         from cellgauge.bundle.bundle import load
-        from cellgauge.cell.layout import Layout
+        from cellgauge.cell.layout import PackLayout
         from cellgauge.pipelines.estimate_pack import estimate_pack_file
 
         progress("Estimating")
         start = {"initial_soc": initial_soc, "initial_soh": initial_soh, "horizon_s": horizon}
-        summary = estimate_pack_file(load(bundle), log, Layout.parse(pack), out, file_format, reading, **start)
+        summary = estimate_pack_file(load(bundle), log, PackLayout.parse(pack), out, file_format, reading, **start)
     header = ["Group", "SOC, %", "SOH, %", "90% interval", "Class", "Flags"]
     show_table("The last estimate of each group", header, map(_group_row, summary.groups))
     _show_pack(summary.pack)

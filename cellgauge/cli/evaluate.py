@@ -11,7 +11,7 @@ from cellgauge.cli.reading import reads_logs
 
 if TYPE_CHECKING:
     from cellgauge.data.options import ReadOptions
-    from cellgauge.training.evaluation import Evaluation
+    from cellgauge.training.scoring.evaluation import Evaluation
 
 _COLUMNS = {
     "life_soh_rmse": "SOH, life",
@@ -37,7 +37,7 @@ def evaluate(
     """Score a bundle on labelled cells, and write a report."""
     with show_progress() as progress:
         from cellgauge.pipelines.evaluate import run_evaluation
-        from cellgauge.pipelines.report.file import REPORT_FILE
+        from cellgauge.pipelines.files.report import REPORT_FILE
 
         evaluation = run_evaluation(bundle, dataset, cell_names(cells), out, progress, reading)
     if as_json:
@@ -54,7 +54,7 @@ def cell_names(listed: str) -> list[str]:
 
 def show_evaluation(evaluation: "Evaluation") -> None:
     """Print a table for the unseen cells, and another for the seen ones."""
-    from cellgauge.training.evaluation import pooled_figures
+    from cellgauge.training.scoring.evaluation import pooled_figures
 
     for title, scores in (("Unseen cells", evaluation.unseen), ("Cells seen in training", evaluation.seen)):
         rows = [(score.cell, score.figures()) for score in scores]

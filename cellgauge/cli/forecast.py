@@ -10,8 +10,8 @@ from cellgauge.cli.console import printable, show_table
 from cellgauge.cli.reading import reads_logs
 
 if TYPE_CHECKING:
+    from cellgauge.analysis.forecast import CellForecast
     from cellgauge.data.options import ReadOptions
-    from cellgauge.training.forecast import CellForecast
 
 
 @reads_logs

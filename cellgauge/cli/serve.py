@@ -34,9 +34,9 @@ def serve(
         raise CellgaugeError(f"--no-token contradicts {token_file or TOKEN_VARIABLE}. Leave one of them out.")
 
     from cellgauge.serving.service.server import run
-    from cellgauge.serving.service.settings import Settings
+    from cellgauge.serving.service.settings import ServiceSettings
 
-    settings = Settings(bundle, store, token, local_only=not no_token, poll_s=poll)
+    settings = ServiceSettings(bundle, store, token, local_only=not no_token, poll_s=poll)
     run(settings, host, port, workers, lambda line: print(printable(line), flush=True))
 
 

@@ -47,11 +47,11 @@ def simulate(
 ) -> None:
     """Predict voltage, SOC and temperature of a cell or a pack from each log's load, open loop."""
     from cellgauge.bundle.bundle import load
-    from cellgauge.cell.layout import Layout
+    from cellgauge.cell.layout import PackLayout
     from cellgauge.cell.pack import Spread
     from cellgauge.pipelines.simulate import Scenario, simulate_logs
 
-    layout = Layout() if pack is None else Layout.parse(pack)
+    layout = PackLayout() if pack is None else PackLayout.parse(pack)
     spread = Spread(soc_spread, capacity_spread, resistance_spread, seed)
     scenario = Scenario(initial_soc, ambient, predict_temperature, soh, layout, spread, power_column, groups)
     with show_progress() as progress:

@@ -18,7 +18,7 @@ def demo(out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = P
     """Run the whole job on embedded simulated cells."""
     with show_progress() as progress:
         from cellgauge.pipelines.demo import run_demo
-        from cellgauge.training.tracking import ui_command
+        from cellgauge.training.mlflow_run import ui_command
 
         result = run_demo(out, progress)
     print("These cells are simulated, so the scores show that the job works, not how it does on real cells.")
@@ -48,8 +48,8 @@ def train(
     """Train SOH models and a circuit per SOH class on ageing cells."""
     with show_progress() as progress:
         from cellgauge.pipelines.train import run_training
+        from cellgauge.training.mlflow_run import ui_command
         from cellgauge.training.settings import read_settings
-        from cellgauge.training.tracking import ui_command
 
         names, settings = cell_names(test_cells), read_settings(config)
         training = run_training(
@@ -72,7 +72,7 @@ def train(
 
 
 def _show_training(training: "Training") -> None:
-    from cellgauge.training.cross_validation import scores_by_cell
+    from cellgauge.training.scoring.cross_validation import scores_by_cell
 
     fit = training.fit
     split = "Each cell" if fit.health.split == "cell" else "There is one cell, so it is split by time. Each part"

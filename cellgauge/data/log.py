@@ -5,9 +5,8 @@ from dataclasses import dataclass, fields
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cellgauge._types import Floats
 from cellgauge.errors import CellgaugeError
-
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True, eq=False)

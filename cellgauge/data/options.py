@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NoReturn
 from zoneinfo import ZoneInfo
 
-from cellgauge.data.names import ROLE_UNITS, Unit, name_key
-from cellgauge.data.text import read_toml
+from cellgauge.data.tables.names import ROLE_UNITS, Unit, name_key
+from cellgauge.data.tables.text import read_toml
 from cellgauge.errors import CellgaugeError
 
 _CHOICES = {

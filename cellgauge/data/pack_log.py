@@ -6,10 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cellgauge.data.columns import Source, is_log_header
-from cellgauge.data.conventions import HIGHEST_V
-from cellgauge.data.log import Floats, Log
-from cellgauge.data.names import (
+from cellgauge._types import Floats
+from cellgauge.data.log import Log
+from cellgauge.data.logs.columns import SourceColumn, is_log_header
+from cellgauge.data.logs.conventions import HIGHEST_V
+from cellgauge.data.options import OptionsSource, read_options
+from cellgauge.data.read import read_log
+from cellgauge.data.screening import COLDEST_C, HOTTEST_C
+from cellgauge.data.tables.names import (
     MILLIVOLT,
     TEMPERATURE_UNITS,
     VOLT,
@@ -21,12 +25,9 @@ from cellgauge.data.names import (
     spellings,
     trailing_unit,
 )
-from cellgauge.data.opening import TableSource, open_table
-from cellgauge.data.options import OptionsSource, read_options
-from cellgauge.data.read import read_log
-from cellgauge.data.screening import COLDEST_C, HOTTEST_C
-from cellgauge.data.small_table import Column, read_table
-from cellgauge.data.table import Table
+from cellgauge.data.tables.opening import TableSource, open_table
+from cellgauge.data.tables.small_table import Column, read_table
+from cellgauge.data.tables.table import Table
 from cellgauge.errors import CellgaugeError, notice
 
 POWER_UNITS = spellings({Unit("W"): "watt watts", Unit("kW", 1e3): "kilowatt kilowatts"})
@@ -90,7 +91,7 @@ def read_power_log(source: TableSource, column: str, options: OptionsSource = No
     return replace(log, current_a=in_base_unit(log.current_a, unit))
 
 
-def _group_voltages(table: Table) -> dict[int, Source]:
+def _group_voltages(table: Table) -> dict[int, SourceColumn]:
     voltages = _numbered(
         table, (f"{_GROUP}?#{_VOLTAGE}", f"{_GROUP}?{_VOLTAGE}{_GROUP}?#", f"{_GROUP}#"), VOLTAGE_UNITS
     )
@@ -102,17 +103,17 @@ def _group_voltages(table: Table) -> dict[int, Source]:
     return voltages
 
 
-def _numbered(table: Table, forms: Sequence[str], units: Mapping[str, Unit]) -> dict[int, Source]:
+def _numbered(table: Table, forms: Sequence[str], units: Mapping[str, Unit]) -> dict[int, SourceColumn]:
     """The columns whose names have one of the forms, and perhaps a unit, in the order of the number at the ``#``."""
     patterns = [re.compile(form.replace("#", r"(\d{1,4})") + f"({'|'.join(units)})?") for form in forms]
-    found: dict[int, Source] = {}
+    found: dict[int, SourceColumn] = {}
     for column, label in enumerate(table.header):
         if match := next(filter(None, (pattern.fullmatch(name_key(label)) for pattern in patterns)), None):
             if (number := int(match[1])) in found:
                 raise CellgaugeError(
                     f"{table.source}: {found[number].label!r} and {label!r} are both of group {number}. Keep one."
                 )
-            found[number] = Source(column, label, _unit_row(table, column, units) or trailing_unit(label, units))
+            found[number] = SourceColumn(column, label, _unit_row(table, column, units) or trailing_unit(label, units))
     return dict(sorted(found.items()))
 
 

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cellgauge.data.formats import BDF_NAMES
 from cellgauge.data.log import Log
+from cellgauge.data.logs.formats import BDF_NAMES
 from cellgauge.data.options import OptionsSource, read_options
 from cellgauge.errors import CellgaugeError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from cellgauge.data.log_reader import LogReader
+    from cellgauge.data.logs.log_reader import LogReader
 
 LOG_EXTENSIONS = (
     *(".bdf", ".csv", ".tsv", ".txt", ".dat", ".log", ".mpt", ".gz", ".parquet", ".pq"),
@@ -94,7 +94,7 @@ def open_log(
     source: "str | os.PathLike[str] | pd.DataFrame", *, require_voltage: bool = True, options: OptionsSource = None
 ) -> "LogReader":
     """Open a source that may hold many cells."""
-    from cellgauge.data.log_reader import LogReader  # Arrow is slow to import, and live use reads no files
+    from cellgauge.data.logs.log_reader import LogReader  # Arrow is slow to import, and live use reads no files
 
     name = log_name(source) if isinstance(source, str | os.PathLike) else "log"
     return LogReader(source, name, read_options(options), require_voltage)

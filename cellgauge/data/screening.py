@@ -6,13 +6,16 @@ Training and serving both pass every sample through `screen`, so they agree on w
 import math
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, fields
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge._compile import Record, kernel
-from cellgauge.data.log import Floats, Log
+from cellgauge._compile import kernel
+from cellgauge._types import Floats, Record
+
+if TYPE_CHECKING:
+    from cellgauge.data.log import Log
 
 BAD_SAMPLE, GAP, OUT_OF_RANGE, SENSOR_STUCK = 1, 2, 4, 8
 FLAG_NAMES = ("bad_sample", "gap", "out_of_range", "sensor_stuck")
@@ -40,7 +43,7 @@ class SampleLimits:
     gap_s: float
 
     @classmethod
-    def from_logs(cls, logs: Sequence[Log], capacity_ah: float, gap_s: float | None = None) -> "SampleLimits":
+    def from_logs(cls, logs: Sequence["Log"], capacity_ah: float, gap_s: float | None = None) -> "SampleLimits":
         """Set the limits from the levels and the sampling of the logs."""
         voltage = np.concatenate([log.voltage_v for log in logs])
         current = np.abs(np.concatenate([log.current_a for log in logs]))
@@ -92,7 +95,7 @@ def screen_temperature(temperature_c: float) -> float:
 class Screened(NamedTuple):
     """The accepted samples of a log."""
 
-    log: Log
+    log: "Log"
     step_s: Floats
     """Seconds since the previous accepted sample. A sample's current is taken to have flowed for that long."""
     gap: NDArray[np.bool_]
@@ -111,7 +114,7 @@ def _screen_all(
     return flags, step_s
 
 
-def screen_log(log: Log, limits: SampleLimits) -> Screened:
+def screen_log(log: "Log", limits: SampleLimits) -> Screened:
     """Keep the samples of a log that a monitor would accept."""
     flags, step_s = _screen_all(np.zeros(1, CLOCK)[0], limits.pack(), log.time_s, log.current_a, log.voltage_v)
     rows = np.flatnonzero(flags != BAD_SAMPLE)

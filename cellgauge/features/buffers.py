@@ -10,8 +10,8 @@ from dataclasses import astuple, dataclass, fields
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge._compile import Record, kernel
-from cellgauge.data.log import Floats
+from cellgauge._compile import kernel
+from cellgauge._types import Floats, Record
 from cellgauge.data.screening import Screened
 
 REST_C_RATE = 0.02

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge._compile import Record, kernel
-from cellgauge.data.log import Floats
+from cellgauge._compile import kernel
+from cellgauge._types import Floats, Record
 from cellgauge.data.screening import Screened
 from cellgauge.features.buffers import BUFFERING, BufferSpec, close_next, offer_sample
 

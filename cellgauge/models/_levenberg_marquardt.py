@@ -18,15 +18,15 @@ _BLOCK_ROWS = 512
 
 
 @dataclass(frozen=True)
-class Examples:
+class TrainingSet:
     """Scaled inputs, one-hot targets and a weight per row."""
 
     inputs: Tensor
     targets: Tensor
     weight: Tensor
 
-    def __getitem__(self, rows: slice | Tensor) -> "Examples":
-        return Examples(self.inputs[rows], self.targets[rows], self.weight[rows])
+    def __getitem__(self, rows: slice | Tensor) -> "TrainingSet":
+        return TrainingSet(self.inputs[rows], self.targets[rows], self.weight[rows])
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -41,13 +41,13 @@ def forward(layers: list[Tensor], inputs: Tensor) -> tuple[list[Tensor], Tensor]
     return layer_inputs, torch.softmax(layer_inputs[-1] @ layers[-1], dim=1)
 
 
-def squared_error(layers: list[Tensor], examples: Examples) -> float:
+def squared_error(layers: list[Tensor], examples: TrainingSet) -> float:
     """The weighted sum of squared errors in the probabilities."""
     _, probabilities = forward(layers, examples.inputs)
     return float(examples.weight @ (probabilities - examples.targets).square().sum(dim=1))
 
 
-def normal_equations(layers: list[Tensor], examples: Examples) -> tuple[Tensor, Tensor]:
+def normal_equations(layers: list[Tensor], examples: TrainingSet) -> tuple[Tensor, Tensor]:
     """``J'WJ`` and ``J'We``, for the Jacobian ``J`` of the errors ``e`` in the flattened layers.
 
     A row's Jacobian in one layer is the Kronecker product of that layer's input and its sensitivity. Multiplying
@@ -72,7 +72,7 @@ def normal_equations(layers: list[Tensor], examples: Examples) -> tuple[Tensor, 
     return curvature.triu() + curvature.triu(1).T, gradient
 
 
-def descend(layers: list[Tensor], examples: Examples, alpha: float, damping: float) -> Iterator[list[Tensor]]:
+def descend(layers: list[Tensor], examples: TrainingSet, alpha: float, damping: float) -> Iterator[list[Tensor]]:
     """Yield the layers after each step that lowers the penalised error, until no step does."""
 
     def loss(candidate: list[Tensor]) -> float:

@@ -16,8 +16,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor
 
-from cellgauge.data.log import Floats
-from cellgauge.models._levenberg_marquardt import Examples, descend, forward, squared_error
+from cellgauge._types import Floats
+from cellgauge.models._levenberg_marquardt import TrainingSet, descend, forward, squared_error
 from cellgauge.models.fitting import input_scaling, is_count, require_setting, row_weights
 
 
@@ -108,7 +108,7 @@ class ANNClassifier(ClassifierMixin, BaseEstimator):
         group_index = _number_groups(inputs if groups is None else column_or_1d(groups)[used])
         held_out = torch.tensor(_hold_out(group_index, class_index, self.validation_fraction, random))
         targets = np.eye(len(self.classes_))[class_index]
-        examples = Examples(self._scaled(inputs), torch.tensor(targets), torch.tensor(weight))
+        examples = TrainingSet(self._scaled(inputs), torch.tensor(targets), torch.tensor(weight))
         layers = self._train(layers, examples[~held_out], examples[held_out])
         self.coefs_ = [layer[:-1].numpy().copy() for layer in layers]
         self.intercepts_ = [layer[-1].numpy().copy() for layer in layers]
@@ -139,7 +139,7 @@ class ANNClassifier(ClassifierMixin, BaseEstimator):
     def _scaled(self, inputs: Floats) -> Tensor:
         return torch.tensor((inputs - self.input_mean_) / self.input_scale_)
 
-    def _train(self, start: list[Tensor], training: Examples, validation: Examples) -> list[Tensor]:
+    def _train(self, start: list[Tensor], training: TrainingSet, validation: TrainingSet) -> list[Tensor]:
         """The layers with the lowest validation error, or the last ones if nothing is held out."""
         best, best_step = start, 0
         losses: list[float] = []
@@ -159,7 +159,7 @@ class ANNClassifier(ClassifierMixin, BaseEstimator):
         return best
 
 
-def _mean_squared_error(layers: list[Tensor], examples: Examples) -> float:
+def _mean_squared_error(layers: list[Tensor], examples: TrainingSet) -> float:
     return squared_error(layers, examples) / float(examples.weight.sum())
 
 

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 from cellgauge.models.fitting import input_scaling, is_count, require_setting, row_weights
 from cellgauge.models.hidden import WEIGHT_SCHEMES, HiddenLayer, WeightScheme
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 from cellgauge.features.windows import EXPERT
 from cellgauge.models.hidden import HiddenLayer
 

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import check_array
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 from cellgauge.errors import CellgaugeError
 
 

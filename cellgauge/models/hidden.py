@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 from cellgauge.models.fitting import exact_in_float32
 
 WeightScheme = Literal["source", "halton", "random", "sparse"]

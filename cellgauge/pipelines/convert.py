@@ -6,14 +6,14 @@ from pathlib import Path
 
 import pyarrow as pa
 
-from cellgauge.data.folders import log_files
-from cellgauge.data.formats import BDF_NAMES
-from cellgauge.data.joining import join_parts
+from cellgauge.data.datasets.folders import log_files
+from cellgauge.data.datasets.joining import join_parts
 from cellgauge.data.log import Log
+from cellgauge.data.logs.formats import BDF_NAMES
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.read import log_name, read_log, stream_log
-from cellgauge.pipelines.outputs import check_bdf_file
-from cellgauge.pipelines.results import record_batch, result_writer
+from cellgauge.pipelines.files.outputs import check_bdf_file
+from cellgauge.pipelines.files.results import record_batch, result_writer
 
 
 def convert_files(paths: Sequence[Path], out: Path, reading: ReadOptions) -> int:

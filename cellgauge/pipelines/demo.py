@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.fleet import estimate_fleet
-from cellgauge.pipelines.report.file import REPORT_FILE, check_report
+from cellgauge.pipelines.batch.fleet import estimate_fleet
+from cellgauge.pipelines.files.report import REPORT_FILE, check_report
 from cellgauge.pipelines.train import Training, run_training
 from cellgauge.training.settings import Settings
 
@@ -42,7 +42,7 @@ def run_demo(out: Path, progress: Callable[[str], None]) -> Demo:
     if summary.error:
         raise CellgaugeError(summary.error)
 
-    from cellgauge.pipelines.plots import plot_life
+    from cellgauge.plots.scores import plot_life
 
     plot_life(training.tests.cells[0].life, "A simulated cell that training never saw").savefig(files["Plot"])
     return Demo(training, files)

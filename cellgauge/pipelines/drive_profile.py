@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.pipelines.outputs import check_bdf_file
-from cellgauge.pipelines.profile_file import save_profile
+from cellgauge.pipelines.files.outputs import check_bdf_file
+from cellgauge.pipelines.files.profile import save_profile
 from cellgauge.vehicle.cycle import read_cycle
 from cellgauge.vehicle.electric import ElectricDrive
 from cellgauge.vehicle.road_load import RoadLoad

@@ -11,16 +11,16 @@ import numpy as np
 import pyarrow as pa
 
 from cellgauge.bundle.bundle import Bundle
-from cellgauge.data.evidence import level
+from cellgauge.data.datasets.sources import LogSource
 from cellgauge.data.log import Log
+from cellgauge.data.logs.evidence import level
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.screening import FLAG_NAMES, SampleLimits
-from cellgauge.data.sources import Source
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.outputs import check_result_file
-from cellgauge.pipelines.results import record_batch, result_writer, text_column
-from cellgauge.pipelines.spool import Spool, cell_result_paths
-from cellgauge.serving.monitor import FLAG_TEXTS, Estimate, Monitor, run_columns
+from cellgauge.pipelines.batch.spool import Spool, cell_result_paths
+from cellgauge.pipelines.files.outputs import check_result_file
+from cellgauge.pipelines.files.results import record_batch, result_writer, text_column
+from cellgauge.serving.gauge.monitor import FLAG_TEXTS, Estimate, Monitor, run_columns
 
 EARLY_ROWS = 100
 """A log that opens with this many voltages, all too high for the cell, is refused without reading on."""
@@ -53,7 +53,7 @@ class EstimateJob:
     monitor_options: Mapping[str, Any]
     inputs: Sequence[Path]
 
-    def __call__(self, source: Source, result: Path | None) -> list[LogSummary]:
+    def __call__(self, source: LogSource, result: Path | None) -> list[LogSummary]:
         """Estimate a source. One with several IDs gives a summary for each, and a folder of results in its name."""
         try:
             chunks, by_id = source.open(self.reading)
@@ -127,7 +127,11 @@ def _estimate_log(chunks: Iterator[Log], cell: _CellRun, name: str, result: Path
 
 
 def _estimate_table(
-    chunks: Iterator[Log], start: Callable[[str], _CellRun], source: Source, result: Path | None, inputs: Sequence[Path]
+    chunks: Iterator[Log],
+    start: Callable[[str], _CellRun],
+    source: LogSource,
+    result: Path | None,
+    inputs: Sequence[Path],
 ) -> list[LogSummary]:
     """Estimate the cells of one table. Their rows may be mixed, so results wait in a scratch file until the end."""
     cells: dict[str, _CellRun] = {}

@@ -12,19 +12,19 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from cellgauge.bundle.bundle import Bundle, load
-from cellgauge.cell.layout import Layout
-from cellgauge.data.opening import TableSource
+from cellgauge.cell.layout import PackLayout
 from cellgauge.data.options import OptionsSource
 from cellgauge.data.pack_log import PackLog, read_pack_log
 from cellgauge.data.read import log_name
 from cellgauge.data.screening import BAD_SAMPLE
+from cellgauge.data.tables.opening import TableSource
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.estimators.power_limits import check_limit
-from cellgauge.pipelines.outputs import result_paths
-from cellgauge.pipelines.results import record_batch, result_writer, text_column
-from cellgauge.serving.gauge import Gauge
-from cellgauge.serving.monitor import FLAG_TEXTS
-from cellgauge.serving.pack import PACK_ROW, track_pack
+from cellgauge.estimators.power.limits import check_limit
+from cellgauge.pipelines.files.outputs import result_paths
+from cellgauge.pipelines.files.results import record_batch, result_writer, text_column
+from cellgauge.serving.gauge.gauge import Gauge
+from cellgauge.serving.gauge.monitor import FLAG_TEXTS
+from cellgauge.serving.gauge.pack import PACK_ROW, track_pack
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -88,14 +88,14 @@ def estimate_pack(
         `ReadOptions`, or a TOML file of them.
     """
     bundle = bundle if isinstance(bundle, Bundle) else load(bundle)
-    stretches = _estimate(bundle, log, Layout.parse(str(pack)), options, initial_soc, initial_soh, horizon_s)
+    stretches = _estimate(bundle, log, PackLayout.parse(str(pack)), options, initial_soc, initial_soh, horizon_s)
     return PackEstimate(*(pa.Table.from_batches(batches).to_pandas() for batches in zip(*stretches, strict=True)))
 
 
 def estimate_pack_file(
     bundle: Bundle,
     log: Path,
-    layout: Layout,
+    layout: PackLayout,
     out: Path | None,
     extension: str,
     options: OptionsSource = None,
@@ -120,7 +120,7 @@ def estimate_pack_file(
 def _estimate(
     bundle: Bundle,
     source: TableSource,
-    layout: Layout,
+    layout: PackLayout,
     options: OptionsSource,
     initial_soc: float | None = None,
     initial_soh: float | None = None,
@@ -135,7 +135,7 @@ def _estimate(
     if len(log.groups) != layout.series:
         raise CellgaugeError(
             f"{log.name} has the voltages of {len(log.groups)} groups, and {layout} has {layout.series}. "
-            f"Add the others, or give the layout {Layout(len(log.groups), layout.parallel)}."
+            f"Add the others, or give the layout {PackLayout(len(log.groups), layout.parallel)}."
         )
     read = np.zeros(layout.series, bool)
     for pack, groups in track_pack(gauge, start, log, layout.parallel):

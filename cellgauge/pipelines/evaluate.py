@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from cellgauge.bundle.bundle import Bundle, load
-from cellgauge.data.dataset import read_dataset
+from cellgauge.data.datasets.dataset import read_dataset
 from cellgauge.data.options import OptionsSource
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.pipelines.report.file import REPORT_FILE, check_report, write_report
-from cellgauge.training.evaluation import Evaluation, evaluate_cells
+from cellgauge.pipelines.files.report import REPORT_FILE, check_report, write_report
+from cellgauge.training.scoring.evaluation import Evaluation, evaluate_cells
 
 PathLike = str | os.PathLike[str]
 
@@ -73,7 +73,7 @@ def run_evaluation(
         seen = ", ".join(score.cell for score in evaluation.seen)
         notice(f"The bundle was trained on the data or the name of {seen}. Seen cells are scored apart from the rest.")
     if out:
-        from cellgauge.pipelines.report.page import evaluation_page  # matplotlib is slow to import
+        from cellgauge.plots.report.page import evaluation_page  # matplotlib is slow to import
 
         progress("Writing the report")
         write_report(evaluation_page(bundle, folder, evaluation), out / REPORT_FILE, "--out")

@@ -15,12 +15,12 @@ from cellgauge.data.options import OptionsSource
 from cellgauge.data.read import read_log
 from cellgauge.data.screening import screen_log
 from cellgauge.errors import CellgaugeError
-from cellgauge.estimators.power_limits import PowerLimits, check_limits
-from cellgauge.estimators.ranges import Ranges
-from cellgauge.pipelines.outputs import check_result_file, whole_file
-from cellgauge.training import cell_fit
-from cellgauge.training.circuit_ranking import Ranking, rank_structures
-from cellgauge.training.circuit_structures import all_structures, named_structure
+from cellgauge.estimators.power.limits import PowerLimits, check_limits
+from cellgauge.estimators.soh.ranges import Ranges
+from cellgauge.pipelines.files.outputs import check_result_file, whole_file
+from cellgauge.training.circuit import cell_fit
+from cellgauge.training.circuit.ranking import Ranking, rank_structures
+from cellgauge.training.circuit.structures import all_structures, named_structure
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -163,7 +163,7 @@ def _sha256(source: LogSource, log: Log) -> str:
 
 
 def _save_plot(fit: cell_fit.CellFit, path: Path) -> None:
-    from cellgauge.pipelines.fit_plot import plot_fit  # Matplotlib is slow to import
+    from cellgauge.plots.fit import plot_fit  # Matplotlib is slow to import
 
     with whole_file(path, "--plot") as partial:
         plot_fit(fit).savefig(partial, format="png")

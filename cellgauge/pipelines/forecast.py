@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from cellgauge.data.cycles import Capacities
+from cellgauge.analysis.forecast import CellForecast, forecast_cell
+from cellgauge.analysis.forecast_curves import METHODS
+from cellgauge.analysis.forecast_source import Source, read_capacities
+from cellgauge.data.datasets.cycles import Capacities
 from cellgauge.data.options import OptionsSource
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.pipelines.forecast_source import Source, read_capacities
-from cellgauge.pipelines.outputs import check_plot_file, whole_file
-from cellgauge.training.forecast import CellForecast, forecast_cell
-from cellgauge.training.forecast_curves import METHODS
+from cellgauge.pipelines.files.outputs import check_plot_file, whole_file
 
 EARLY_READINGS = 5
 MOST_PANELS = 24
@@ -121,7 +121,7 @@ def _check_rated(capacities: Mapping[str, Capacities], rated_capacity_ah: float)
 
 
 def _save_plot(result: Forecast, capacities: Mapping[str, Capacities], path: Path) -> None:
-    from cellgauge.pipelines.forecast_plot import plot_forecasts  # Matplotlib is slow to import
+    from cellgauge.plots.forecast import plot_forecasts  # Matplotlib is slow to import
 
     if len(result.cells) > MOST_PANELS:
         notice(f"{path} shows the first {MOST_PANELS} of {len(result.cells)} cells. Plot another with --cell.")

@@ -6,12 +6,12 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from cellgauge._types import Floats
 from cellgauge.bundle.bundle import load
-from cellgauge.cell.layout import Layout
-from cellgauge.data.log import Floats
+from cellgauge.cell.layout import PackLayout
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.pipelines.outputs import check_result_file, file_name, whole_file
-from cellgauge.pipelines.results import record_batch, result_writer
+from cellgauge.pipelines.files.outputs import check_result_file, file_name, whole_file
+from cellgauge.pipelines.files.results import record_batch, result_writer
 from cellgauge.vehicle.battery import make_battery
 from cellgauge.vehicle.cycle import read_cycle
 from cellgauge.vehicle.engine import read_fuel_map, read_full_throttle, willans_map
@@ -41,7 +41,7 @@ class Case:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class HevResult:
     """A case's simulated trip and totals, the conventional vehicle's totals, and the files that were written."""
 
     case: Case
@@ -64,11 +64,11 @@ class Outcome:
         return head | {"soh_class": case.soh_class} | asdict(self.totals) | comparison
 
 
-def run_case(case: Case, out: Path | None = None) -> Outcome:
+def run_case(case: Case, out: Path | None = None) -> HevResult:
     """Simulate a case, and write its table of steps and its plot into `out`."""
     if case.strategy not in STRATEGIES:
         raise CellgaugeError(f"{case.strategy!r} is not a strategy. Use one of: {', '.join(STRATEGIES)}.")
-    layout, vehicle, cycle = Layout.parse(case.pack), _vehicle(case), read_cycle(case.cycle)
+    layout, vehicle, cycle = PackLayout.parse(case.pack), _vehicle(case), read_cycle(case.cycle)
     stem = file_name(f"{cycle.name}-{case.strategy}")
     files = (out / f"{stem}.csv", out / f"{stem}.png") if out else ()
     inputs = [path for path in (case.cycle, case.fuel_map, case.full_throttle, case.vehicle) if path]
@@ -80,7 +80,7 @@ def run_case(case: Case, out: Path | None = None) -> Outcome:
     problem = pose(vehicle, fuel_map, battery, cycle, limit_a, case.gauge_limits)
 
     trip = drive(problem, STRATEGIES[case.strategy](problem), case.use_estimate)
-    outcome = Outcome(case, cycle.name, trip, trip.totals(), drive(problem, conventional(problem)).totals(), files)
+    outcome = HevResult(case, cycle.name, trip, trip.totals(), drive(problem, conventional(problem)).totals(), files)
     if outcome.totals.unmet_s:
         first_s = problem.demand.time_s[trip.taken(problem.splits.unmet_nm).nonzero()[0][0]]
         notice(
@@ -114,8 +114,8 @@ def _columns(trip: Trip) -> Mapping[str, Floats]:
     )
 
 
-def _write(outcome: Outcome, table: Path, plot: Path) -> None:
-    from cellgauge.pipelines.hev_plot import plot_trip  # Matplotlib is slow to import
+def _write(outcome: HevResult, table: Path, plot: Path) -> None:
+    from cellgauge.plots.hev import plot_trip  # Matplotlib is slow to import
 
     batch = record_batch(_columns(outcome.trip))
     title = f"{outcome.name}, {outcome.case.strategy}, {outcome.trip.problem.battery.layout}"

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from cellgauge.data.read import log_name
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.outputs import check_bdf_file, check_result_file, whole_file
-from cellgauge.pipelines.profile_file import save_profile
+from cellgauge.pipelines.files.outputs import check_bdf_file, check_result_file, whole_file
+from cellgauge.pipelines.files.profile import save_profile
 from cellgauge.training.identify.prbs_design import Prbs
 from cellgauge.training.identify.result import Identification
 
@@ -18,7 +18,7 @@ def result_json(result: Identification) -> str:
 
 def save_result(result: Identification, source: Path, out: Path) -> list[Path]:
     """Write the result as JSON, its plot, and each table as CSV. The names begin with the source's and the method's."""
-    from cellgauge.pipelines.identify_plot import plot_identification  # Matplotlib is slow to import
+    from cellgauge.plots.identify import plot_identification  # Matplotlib is slow to import
 
     stem = f"{log_name(source)}.{result.method}"
     paths = [out / f"{stem}.{ending}" for ending in ("json", "png", *(f"{name}.csv" for name in result.tables))]

@@ -6,17 +6,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from cellgauge.analysis import rest_voltage
+from cellgauge.analysis.indicators import health_indicators
 from cellgauge.bundle.bundle import Bundle
+from cellgauge.data.datasets.survey import longest_flow_ah
 from cellgauge.data.log import Log
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.read import read_log
 from cellgauge.data.screening import SampleLimits, Screened, screen_log
-from cellgauge.data.survey import longest_flow_ah
 from cellgauge.errors import CellgaugeError
-from cellgauge.pipelines.outputs import check_result_file, result_paths, whole_file
-from cellgauge.serving.monitor import Monitor
-from cellgauge.training import rest_voltage
-from cellgauge.training.indicators import health_indicators
+from cellgauge.pipelines.files.outputs import check_result_file, result_paths, whole_file
+from cellgauge.serving.gauge.monitor import Monitor
 
 SOH_LABELS = {
     "measured_soh": "Measured",
@@ -59,7 +59,7 @@ def run_indicators(
     log = read_log(source, options=options)
     table = indicator_table(log, rated_capacity_ah, bundle, options.cutoff_v)
     if paths:
-        from cellgauge.pipelines.indicators_plot import plot_indicators  # Matplotlib is slow to import
+        from cellgauge.plots.indicators import plot_indicators  # Matplotlib is slow to import
 
         with whole_file(paths[0], "--out") as csv, whole_file(paths[1], "--out") as png:
             table.to_csv(csv, index=False)

@@ -8,14 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from cellgauge.data.columns import NotALogError
-from cellgauge.data.folders import log_files, notice_not_a_log
-from cellgauge.data.log import Floats, Log
+from cellgauge._types import Floats
+from cellgauge.data.datasets.folders import log_files, notice_not_a_log
+from cellgauge.data.datasets.survey import survey
+from cellgauge.data.log import Log
+from cellgauge.data.logs.columns import NotALogError
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.read import logs_by_cell, open_log
-from cellgauge.data.survey import survey
 from cellgauge.errors import CellgaugeError, CellgaugeWarning, notice
-from cellgauge.pipelines.outputs import check_plot_file, whole_file
+from cellgauge.pipelines.files.outputs import check_plot_file, whole_file
 
 MOST_PLOTTED = 8
 Extremes = tuple[float, float] | None
@@ -73,7 +74,7 @@ def inspect_files(paths: Sequence[Path], reading: ReadOptions, plot: Path | None
     if not inspections:
         raise CellgaugeError(f"{paths[0]} holds no logs. Inspect one of its files to see the columns that it has.")
     if plot and plotted:
-        from cellgauge.pipelines.log_plot import plot_logs  # Matplotlib is slow to import
+        from cellgauge.plots.log import plot_logs  # Matplotlib is slow to import
 
         if sum(len(inspection.cells) for inspection in inspections) > MOST_PLOTTED:
             notice(f"{plot} shows the first {MOST_PLOTTED} logs.")

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.bundle.registry import ModelVersion, find_model, find_version, open_registry
-from cellgauge.data.dataset import Cell, read_dataset
+from cellgauge.data.datasets.dataset import LabelledCell, read_dataset
 from cellgauge.data.options import OptionsSource
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.training.evaluation import evaluate_cells
+from cellgauge.training.scoring.evaluation import evaluate_cells
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -113,7 +113,7 @@ def _load_learned(version: ModelVersion) -> Bundle:
     return bundle
 
 
-def _unseen_cells(bundles: dict[ModelVersion, Bundle], dataset: Path, options: OptionsSource) -> list[Cell]:
+def _unseen_cells(bundles: dict[ModelVersion, Bundle], dataset: Path, options: OptionsSource) -> list[LabelledCell]:
     """Read the cells once, with the first bundle's limits, so that both meet the same samples and labels."""
     first, *_ = manifests = [bundle.manifest for bundle in bundles.values()]
     if len({manifest.rated_capacity_ah for manifest in manifests}) > 1:

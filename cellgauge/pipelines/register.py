@@ -4,9 +4,9 @@ import os
 
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.bundle.registry import ModelVersion
-from cellgauge.serving.gauge import Gauge
+from cellgauge.serving.gauge.gauge import Gauge
+from cellgauge.training.mlflow_run import start_run
 from cellgauge.training.registration import check_model_name, register_bundle
-from cellgauge.training.tracking import start_run
 
 
 def register(source: Bundle | str | os.PathLike[str], name: str) -> ModelVersion:

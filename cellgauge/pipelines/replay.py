@@ -11,7 +11,8 @@ from urllib.parse import quote
 
 import numpy as np
 
-from cellgauge.data.log import Floats, Log
+from cellgauge._types import Floats
+from cellgauge.data.log import Log
 from cellgauge.data.options import OptionsSource
 from cellgauge.data.read import log_name, logs_by_cell, open_log, read_log
 from cellgauge.data.screening import SHORTEST_GAP_S, SampleLimits, screen_log

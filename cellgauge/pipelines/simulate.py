@@ -8,21 +8,22 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from cellgauge._types import Floats
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.cell import simulate as open_loop
 from cellgauge.cell.ageing import aged
-from cellgauge.cell.layout import Layout
+from cellgauge.cell.layout import PackLayout
 from cellgauge.cell.model import CellModel
 from cellgauge.cell.pack import Pack, PackSimulation, Spread, simulate_pack
-from cellgauge.data.log import Floats, Log
+from cellgauge.data.log import Log
 from cellgauge.data.options import OptionsSource
 from cellgauge.data.pack_log import read_power_log
 from cellgauge.data.read import log_name, read_log
 from cellgauge.data.screening import BAD_SAMPLE, GAP, OUT_OF_RANGE
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.estimators.health import HIGHEST_SOH, LOWEST_SOH
-from cellgauge.pipelines.outputs import result_paths
-from cellgauge.pipelines.results import record_batch, result_writer
+from cellgauge.estimators.soh.tracker import HIGHEST_SOH, LOWEST_SOH
+from cellgauge.pipelines.files.outputs import result_paths
+from cellgauge.pipelines.files.results import record_batch, result_writer
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,7 +46,7 @@ class Scenario:
     ambient_c: float | None = None
     predict_temperature: bool = False
     soh: float | None = None
-    layout: Layout = field(default_factory=Layout)
+    layout: PackLayout = field(default_factory=PackLayout)
     spread: Spread = field(default_factory=Spread)
     power_column: str | None = None
     groups: bool = False
@@ -122,7 +123,7 @@ def simulate(
     import pandas as pd  # slow to import, and the command does without it
 
     bundle = bundle if isinstance(bundle, Bundle) else load(bundle)
-    layout = Layout() if pack is None else Layout.parse(str(pack))
+    layout = PackLayout() if pack is None else PackLayout.parse(str(pack))
     spread = Spread(soc_spread, capacity_spread, resistance_spread, seed)
     scenario = Scenario(initial_soc, ambient_c, predict_temperature, soh, layout, spread, power_column, groups)
     result = _run(bundle, cell_at(bundle, soh), _read(log, scenario, options), scenario)

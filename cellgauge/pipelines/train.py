@@ -10,21 +10,21 @@ from typing import TYPE_CHECKING
 
 from cellgauge.bundle.bundle import Bundle, check_destination, load
 from cellgauge.bundle.registry import ModelVersion
-from cellgauge.data.dataset import Cell, Dataset, read_dataset
+from cellgauge.data.datasets.dataset import Dataset, LabelledCell, read_dataset
 from cellgauge.data.options import OptionsSource
 from cellgauge.errors import CellgaugeError, require_extra
-from cellgauge.pipelines.report.file import REPORT_FILE, check_report, report_beside, write_report
-from cellgauge.pipelines.workers import map_on, open_workers
+from cellgauge.pipelines.batch.workers import map_on, open_workers
+from cellgauge.pipelines.files.report import REPORT_FILE, check_report, report_beside, write_report
+from cellgauge.training.mlflow_run import Run, start_run
 from cellgauge.training.parallel import reproducible
 from cellgauge.training.registration import check_model_name, register_bundle
 from cellgauge.training.settings import Settings, read_settings
-from cellgauge.training.tracking import Run, start_run
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from cellgauge.training.evaluation import Evaluation
     from cellgauge.training.fit_bundle import BundleFit
+    from cellgauge.training.scoring.evaluation import Evaluation
 
 PathLike = str | os.PathLike[str]
 
@@ -131,10 +131,10 @@ def run_training(
     with ExitStack() as stack:
         workers = stack.enter_context(open_workers(scheduler))
         progress("Starting the MLflow run")
-        from cellgauge.pipelines.report.page import training_page
-        from cellgauge.training.cross_validation import left_out_windows
-        from cellgauge.training.evaluation import Evaluation, evaluate_cells
+        from cellgauge.plots.report.page import training_page
         from cellgauge.training.fit_bundle import fit_bundle
+        from cellgauge.training.scoring.cross_validation import left_out_windows
+        from cellgauge.training.scoring.evaluation import Evaluation, evaluate_cells
 
         mapper = stack.enter_context(reproducible(partial(map_on, workers)))
         run = stack.enter_context(start_run(f"train {folder.resolve().name}", tracking_folder))
@@ -173,7 +173,7 @@ def _load_start(start: Bundle | PathLike, rated_capacity_ah: float, out: Path | 
     return bundle
 
 
-def _split(dataset: Dataset, test_cells: Sequence[str], folder: Path) -> tuple[list[Cell], list[Cell]]:
+def _split(dataset: Dataset, test_cells: Sequence[str], folder: Path) -> tuple[list[LabelledCell], list[LabelledCell]]:
     if unknown := [name for name in test_cells if name not in dataset.cells]:
         raise CellgaugeError(f"{folder} has no cell {unknown[0]}. Choose test cells from: {', '.join(dataset.cells)}.")
     training = [cell for name, cell in dataset.cells.items() if name not in test_cells]
@@ -189,9 +189,9 @@ def _origin(cycles: int, borrowed_from: tuple[int, ...]) -> str:
 
 
 def _record(run: Run, training: Training) -> None:
-    from cellgauge.pipelines.plots import plot_confusion, plot_left_out
-    from cellgauge.training.cross_validation import scores_by_cell
-    from cellgauge.training.metrics import confusion
+    from cellgauge.plots.scores import plot_confusion, plot_left_out
+    from cellgauge.training.scoring.cross_validation import scores_by_cell
+    from cellgauge.training.scoring.metrics import confusion
 
     bundle, health, long = training.bundle, training.fit.health, training.left_out[training.left_out.long]
     run.set_tags({"bundle_id": bundle.id, "split": health.split})

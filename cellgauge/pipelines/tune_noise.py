@@ -11,9 +11,9 @@ from cellgauge.data.options import OptionsSource
 from cellgauge.data.read import read_log
 from cellgauge.data.screening import screen_log
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.estimators.filters.noise import FilterNoise
-from cellgauge.pipelines.outputs import check_result_file, whole_file
-from cellgauge.training.noise_tuning import tune
+from cellgauge.estimators.soc.filters.noise import FilterNoise
+from cellgauge.pipelines.files.outputs import check_result_file, whole_file
+from cellgauge.training.circuit.noise_tuning import tune
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,8 +8,8 @@ import pandas as pd
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.data.log import Log
 from cellgauge.errors import CellgaugeError
-from cellgauge.serving.gauge import Gauge
-from cellgauge.serving.monitor import Monitor
+from cellgauge.serving.gauge.gauge import Gauge
+from cellgauge.serving.gauge.monitor import Monitor
 
 REQUIRED_INPUTS = ("time_s", "current_a", "voltage_v")
 PARAMETERS = ("initial_soc", "initial_soh", "horizon_s")

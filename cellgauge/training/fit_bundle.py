@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.bundle.manifest import Manifest
 from cellgauge.cell.model import CellModel
-from cellgauge.data.dataset import Cell
+from cellgauge.data.datasets.dataset import LabelledCell
 from cellgauge.data.screening import SampleLimits
-from cellgauge.estimators.power_limits import PowerLimits
-from cellgauge.estimators.ranges import Ranges
-from cellgauge.training.circuit_classes import ClassSummary, fit_class_circuits
-from cellgauge.training.experts_export import export_experts
-from cellgauge.training.health_fit import HealthFit, fit_health
-from cellgauge.training.onnx_export import export_onnx
+from cellgauge.estimators.power.limits import PowerLimits
+from cellgauge.estimators.soh.ranges import Ranges
+from cellgauge.training.circuit.classes import ClassSummary, fit_class_circuits
 from cellgauge.training.parallel import Mapper
 from cellgauge.training.settings import Settings
+from cellgauge.training.soh.experts_export import export_experts
+from cellgauge.training.soh.health_fit import HealthFit, fit_health
+from cellgauge.training.soh.onnx_export import export_onnx
 
 CHECKED_WINDOWS = 2000
 
@@ -31,7 +31,7 @@ class BundleFit:
 
 
 def fit_bundle(
-    cells: Sequence[Cell],
+    cells: Sequence[LabelledCell],
     rated_capacity_ah: float,
     limits: SampleLimits,
     settings: Settings,

@@ -11,7 +11,7 @@ from cellgauge.bundle.bundle import Bundle
 from cellgauge.bundle.mlflow_store import REGISTRY_VARIABLE, store_errors
 from cellgauge.bundle.registry import BUNDLE_ID_TAG, BUNDLE_IN_MODEL, ModelVersion
 from cellgauge.errors import CellgaugeError
-from cellgauge.training.tracking import Run
+from cellgauge.training.mlflow_run import Run
 
 if TYPE_CHECKING:
     from mlflow.models import ModelSignature
@@ -68,7 +68,7 @@ def _signature() -> "ModelSignature":
     from mlflow.models import ModelSignature
     from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
 
-    from cellgauge.serving.monitor import Estimate
+    from cellgauge.serving.gauge.monitor import Estimate
     from cellgauge.serving.pyfunc import PARAMETERS, REQUIRED_INPUTS, UNSET
 
     kinds = {float: "double", int: "long", str: "string"}

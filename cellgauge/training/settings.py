@@ -7,9 +7,9 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from cellgauge.bundle.manifest import DEFAULT_CLASS_EDGES
-from cellgauge.data.text import read_toml
+from cellgauge.data.tables.text import read_toml
 from cellgauge.errors import CellgaugeError
-from cellgauge.estimators.power_limits import check_limit
+from cellgauge.estimators.power.limits import check_limit
 
 
 class Settings(BaseModel):

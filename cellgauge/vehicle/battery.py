@@ -6,23 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
+from cellgauge._types import Floats
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.bundle.manifest import Manifest
-from cellgauge.cell.layout import Layout
+from cellgauge.cell.layout import PackLayout
 from cellgauge.cell.model import OCV_SOC, CellModel, Thermal
-from cellgauge.data.log import Floats
 from cellgauge.data.screening import SHORTEST_GAP_S, SampleLimits
 from cellgauge.errors import CellgaugeError, notice
-from cellgauge.estimators.power_limits import PowerLimits
-from cellgauge.estimators.ranges import Ranges
-from cellgauge.vehicle.spec import Cell
+from cellgauge.estimators.power.limits import PowerLimits
+from cellgauge.estimators.soh.ranges import Ranges
+from cellgauge.vehicle.spec import CellSpec
 
 
 @dataclass(frozen=True, eq=False)
 class Battery:
     """A pack of identical cells, which share the power equally."""
 
-    layout: Layout
+    layout: PackLayout
     cell: CellModel
     thermal: Thermal
     bundle: Bundle
@@ -37,7 +37,7 @@ class Battery:
         return np.asarray(self.layout.cells * 3600 * self.cell.capacity_ah * volt_soc)
 
 
-def make_battery(spec: Cell, layout: Layout, soh_class: int = 1, bundle: Bundle | None = None) -> Battery:
+def make_battery(spec: CellSpec, layout: PackLayout, soh_class: int = 1, bundle: Bundle | None = None) -> Battery:
     """A pack of the bundle's cell, or else the vehicle's. A cell with one circuit ages by the vehicle's ratios."""
     source = bundle or _bundle_of(spec)
     by_class = len(source.circuits) > 1
@@ -61,7 +61,7 @@ def make_battery(spec: Cell, layout: Layout, soh_class: int = 1, bundle: Bundle 
     return Battery(layout, cell, cell.thermal or Thermal(spec.heat_capacity_j_per_k, spec.resistance_k_per_w), source)
 
 
-def _bundle_of(spec: Cell) -> Bundle:
+def _bundle_of(spec: CellSpec) -> Bundle:
     branch = (spec.r1_ohm, spec.time_constant_s)
     cell = CellModel.constant(
         spec.capacity_ah, spec.ocv_v, spec.r0_ohm, [branch], spec.hysteresis_v, spec.hysteresis_rate

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge._compile import Record, kernel, large_kernel
+from cellgauge._compile import kernel, large_kernel
+from cellgauge._types import Floats, Record
 from cellgauge.cell.circuit import SOC, advance, conditions_at, look_up, retention, terminal_voltage
 from cellgauge.cell.thermal import heat_w, warm
-from cellgauge.data.log import Floats
 
 
 class Duty(NamedTuple):
@@ -30,7 +30,7 @@ class Duty(NamedTuple):
     max_charge_a: float
 
 
-class Source(NamedTuple):
+class Thevenin(NamedTuple):
     """A cell linearised over one step: its voltage at the end is ``emf_v + resistance_ohm * current_a``."""
 
     emf_v: float
@@ -53,17 +53,17 @@ def _voltage_after(circuit: Record, duty: Duty, state: Floats, temperature_c: fl
 
 
 @large_kernel
-def linearise(circuit: Record, duty: Duty, state: Floats, temperature_c: float) -> Source:
+def linearise(circuit: Record, duty: Duty, state: Floats, temperature_c: float) -> Thevenin:
     """The cell in this state as a source behind a resistance, from the secant between 1C each way."""
     probe_a = circuit.capacity_ah
     high_v = _voltage_after(circuit, duty, state, temperature_c, probe_a)
     low_v = _voltage_after(circuit, duty, state, temperature_c, -probe_a)
     ocv_v = look_up(circuit, conditions_at(circuit, probe_a, temperature_c), state[SOC]).ocv_v
-    return Source((high_v + low_v) / 2, (high_v - low_v) / (2 * probe_a), ocv_v)
+    return Thevenin((high_v + low_v) / 2, (high_v - low_v) / (2 * probe_a), ocv_v)
 
 
 @kernel
-def load(duty: Duty, source: Source, power_w: float) -> tuple[float, float, bool]:
+def load(duty: Duty, source: Thevenin, power_w: float) -> tuple[float, float, bool]:
     """The current and the heat at this power, and whether the limits on voltage and current allow it."""
     discriminant = source.emf_v**2 + 4 * source.resistance_ohm * power_w
     voltage_v = (source.emf_v + math.sqrt(max(discriminant, 0.0))) / 2
@@ -112,7 +112,7 @@ def deliver(
     current_a = load(duty, source, power_w)[0]
     for _ in range(4):  # shift the linear source until it meets the real voltage
         emf_v = _voltage_after(circuit, duty, state, temperature_c, current_a) - source.resistance_ohm * current_a
-        current_a = load(duty, Source(emf_v, source.resistance_ohm, source.ocv_v), power_w)[0]
+        current_a = load(duty, Thevenin(emf_v, source.resistance_ohm, source.ocv_v), power_w)[0]
     voltage_v = _voltage_after(circuit, duty, state, temperature_c, current_a)
     carry(circuit, duty, state, current_a)
     conditions = conditions_at(circuit, circuit.capacity_ah, temperature_c)

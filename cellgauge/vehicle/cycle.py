@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge.data.log import Floats
-from cellgauge.data.names import TIME_UNITS, Unit, spellings
+from cellgauge._types import Floats
 from cellgauge.data.read import log_name
-from cellgauge.data.small_table import Column, SmallTable, read_table
+from cellgauge.data.tables.names import TIME_UNITS, Unit, spellings
+from cellgauge.data.tables.small_table import Column, SmallTable, read_table
 from cellgauge.errors import CellgaugeError, notice
 
 FASTEST_MPS = 100.0

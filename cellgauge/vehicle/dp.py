@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellgauge._compile import kernel, large_kernel
+from cellgauge._types import Floats
 from cellgauge.cell.circuit import BRANCH, CELL_STATES, HYSTERESIS, SOC, clip
-from cellgauge.data.log import Floats
-from cellgauge.vehicle.cell_step import Duty, Source, ends_within, linearise, load, warmed
-from cellgauge.vehicle.problem import Controller, Problem, Seen
+from cellgauge.vehicle.cell_step import Duty, Thevenin, ends_within, linearise, load, warmed
+from cellgauge.vehicle.problem import Controller, Seen, SplitProblem
 
 GRID = (17, 7, 15)
 UNLIMITED_RISE_K = 100.0
@@ -23,7 +23,7 @@ Costs = NDArray[np.float32]
 Point = tuple[float, float, float]
 
 
-def dynamic_programming(problem: Problem, grid: tuple[int, int, int] = GRID) -> Controller:
+def dynamic_programming(problem: SplitProblem, grid: tuple[int, int, int] = GRID) -> Controller:
     """Work out the least corrected fuel from every state and step. The controller follows it from the real state."""
     duty, cell, cost_gps = problem.duty, problem.battery.cell, problem.splits.cost_gps
     branch_ohm = cell.resistance_ohm[1:].mean(axis=(1, 2)) + 1e-12
@@ -47,7 +47,7 @@ def dynamic_programming(problem: Problem, grid: tuple[int, int, int] = GRID) -> 
     return choose
 
 
-def _axes(problem: Problem, grid: tuple[int, int, int]) -> tuple[Floats, Floats, Floats]:
+def _axes(problem: SplitProblem, grid: tuple[int, int, int]) -> tuple[Floats, Floats, Floats]:
     duty, battery = problem.duty, problem.battery
     # A branch averages the current, so it stays well under the largest. The first two splits may be beyond the pack.
     reach_a = max(0.6 * abs(problem.cell_w[:, 2:]).max() / battery.ocv_v(0.5), 0.1 * battery.cell.capacity_ah)
@@ -58,7 +58,7 @@ def _axes(problem: Problem, grid: tuple[int, int, int]) -> tuple[Floats, Floats,
     )
 
 
-def _source_at(problem: Problem, soc: float, branch_a: float, temperature_c: float) -> Source:
+def _source_at(problem: SplitProblem, soc: float, branch_a: float, temperature_c: float) -> Thevenin:
     state = np.zeros(CELL_STATES)
     state[SOC], state[BRANCH:HYSTERESIS] = soc, branch_a
     return linearise(problem.circuit, problem.duty, state, temperature_c)
@@ -85,7 +85,14 @@ def _interpolate(table: Costs, frame: Floats, point: Point) -> float:
 
 @kernel
 def _best(
-    duty: Duty, kept: float, frame: Floats, point: Point, source: Source, cell_w: Floats, cost_gps: Floats, to_go: Costs
+    duty: Duty,
+    kept: float,
+    frame: Floats,
+    point: Point,
+    source: Thevenin,
+    cell_w: Floats,
+    cost_gps: Floats,
+    to_go: Costs,
 ) -> tuple[int, float]:
     """The split that costs least from this point to the end, and that cost."""
     best, least_g = 0, math.inf
@@ -114,5 +121,5 @@ def _sweep(
         now, after, powers_w, costs_gps = to_go[step].reshape(-1), to_go[step + 1], cell_w[step], cost[step]
         for node in range(len(points)):
             point = (points[node, 0], points[node, 1], points[node, 2])
-            source = Source(sources[node, 0], sources[node, 1], sources[node, 2])
+            source = Thevenin(sources[node, 0], sources[node, 1], sources[node, 2])
             now[node] = _best(duty, kept, frame, point, source, powers_w, costs_gps, after)[1]

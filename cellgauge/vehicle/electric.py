@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 from cellgauge.errors import CellgaugeError
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
-from cellgauge.data.log import Floats
-from cellgauge.data.names import Unit, spellings
-from cellgauge.data.small_table import Column, read_table
+from cellgauge._types import Floats
+from cellgauge.data.tables.names import Unit, spellings
+from cellgauge.data.tables.small_table import Column, read_table
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.vehicle.spec import Engine
 

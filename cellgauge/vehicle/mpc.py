@@ -13,12 +13,12 @@ import math
 import numpy as np
 from scipy import sparse
 
-from cellgauge._compile import Record, kernel
+from cellgauge._compile import kernel
+from cellgauge._types import Floats, Record
 from cellgauge.cell.circuit import SOC
-from cellgauge.data.log import Floats
 from cellgauge.errors import require_extra
 from cellgauge.vehicle.cell_step import Duty, carry, linearise, load, warmed
-from cellgauge.vehicle.problem import Problem, Seen
+from cellgauge.vehicle.problem import Seen, SplitProblem
 
 SMOOTHING_GPS = 0.02
 """The curvature given to each weight, without which the solver would crawl. It keeps the order of a step's weights."""
@@ -34,7 +34,7 @@ class Mpc:
     What lies beyond is priced at the horizon's end: charge costs more as SOC falls, and heat as the limit nears.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: SplitProblem) -> None:
         require_extra("hev", "osqp")
         import osqp
 

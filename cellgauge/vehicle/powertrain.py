@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 from cellgauge.errors import CellgaugeError
 from cellgauge.vehicle.cycle import DriveCycle
 from cellgauge.vehicle.engine import FuelMap, full_throttle_nm

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge._compile import Record
+from cellgauge._types import Floats, Record
 from cellgauge.cell.circuit import CELL_STATES, HYSTERESIS, SOC
 from cellgauge.cell.model import pack_circuits
 from cellgauge.cell.simulate import rested_hysteresis
-from cellgauge.data.log import Floats
 from cellgauge.errors import CellgaugeError
 from cellgauge.vehicle.battery import Battery
 from cellgauge.vehicle.cell_step import Duty, linearise
@@ -38,7 +37,7 @@ Controller = Callable[[int, Seen], int]
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class SplitProblem:
     """A vehicle and its battery on a cycle.
 
     Attributes
@@ -85,7 +84,7 @@ def pose(
     cycle: DriveCycle,
     current_limit_a: float = math.inf,
     gauge_limits: bool = False,
-) -> Problem:
+) -> SplitProblem:
     """Work out all that does not depend on the strategy. The current limit is per cell, in either direction."""
     if not current_limit_a > 0:
         raise CellgaugeError(f"The current limit is {current_limit_a:g}. Give a positive number of amperes per cell.")
@@ -102,7 +101,9 @@ def pose(
     demand = demand_of(vehicle, cycle)
     splits = splits_of(vehicle, fuel_map, demand, discharge_w, charge_w)
     work_g_per_j = fuel_map.best_g_per_j(vehicle.engine)
-    return Problem(vehicle, battery, demand, splits, splits.pack_w / cells, circuit, duty, work_g_per_j, gauge_limits)
+    return SplitProblem(
+        vehicle, battery, demand, splits, splits.pack_w / cells, circuit, duty, work_g_per_j, gauge_limits
+    )
 
 
 def _duty(vehicle: Vehicle, battery: Battery, current_limit_a: float, gauge_limits: bool) -> Duty:

@@ -4,17 +4,17 @@ import numpy as np
 
 from cellgauge.cell.circuit import SOC
 from cellgauge.vehicle.powertrain import ENGINE_ONLY
-from cellgauge.vehicle.problem import Controller, Problem, Seen
+from cellgauge.vehicle.problem import Controller, Seen, SplitProblem
 
 THERMOSTAT_MARGIN_K = 0.5
 
 
-def conventional(problem: Problem) -> Controller:
+def conventional(problem: SplitProblem) -> Controller:
     """The engine does everything, and idles at a standstill."""
     return lambda step, seen: ENGINE_ONLY
 
 
-def on_off(problem: Problem) -> Controller:
+def on_off(problem: SplitProblem) -> Controller:
     """A thermostat: a cool pack takes all the braking that it can, and spends the gain on driving electrically."""
     splits = problem.splits
     motor_alone = (splits.engine_nm + splits.unmet_nm == 0) & (splits.motor_nm != 0)

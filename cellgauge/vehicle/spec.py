@@ -7,7 +7,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from cellgauge.data.text import read_toml
+from cellgauge.data.tables.text import read_toml
 from cellgauge.errors import CellgaugeError
 
 DEFAULT_FILE = Path(__file__).with_name("hybrid.toml")
@@ -84,7 +84,7 @@ class Motor(_Table):
     efficiency: Efficiency
 
 
-class Cell(_Table):
+class CellSpec(_Table):
     capacity_ah: Positive
     ocv_v: Positives
     r0_ohm: Positive
@@ -130,7 +130,7 @@ class Study(_Table):
         return self
 
 
-class Tuning(_Table):
+class ControllerSpec(_Table):
     horizon: int = Field(ge=1, le=400, strict=True)
     soc_gain: Size
     heat_price: Size
@@ -143,9 +143,9 @@ class Vehicle(_Table):
     gearbox: Gearbox
     engine: Engine
     motor: Motor
-    cell: Cell
+    cell: CellSpec
     study: Study
-    mpc: Tuning
+    mpc: ControllerSpec
 
     def changed(self, tables: Mapping[str, Any], origin: object) -> "Vehicle":
         """A copy with some keys of some tables replaced. A mistake's message names their `origin`."""

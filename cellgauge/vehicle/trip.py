@@ -7,16 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from cellgauge._types import Floats
 from cellgauge.cell.circuit import SOC
-from cellgauge.data.log import Floats
-from cellgauge.serving.monitor import Estimate, Monitor
+from cellgauge.serving.gauge.monitor import Estimate, Monitor
 from cellgauge.vehicle.cell_step import allowed_powers, carry, deliver
 from cellgauge.vehicle.dp import dynamic_programming
 from cellgauge.vehicle.mpc import Mpc
-from cellgauge.vehicle.problem import Controller, Problem, Seen, rested_state
+from cellgauge.vehicle.problem import Controller, Seen, SplitProblem, rested_state
 from cellgauge.vehicle.rules import conventional, on_off
 
-STRATEGIES: dict[str, Callable[[Problem], Controller]] = {
+STRATEGIES: dict[str, Callable[[SplitProblem], Controller]] = {
     "conventional": conventional,
     "on-off": on_off,
     "mpc": Mpc,
@@ -47,7 +47,7 @@ class Totals:
 class Trip:
     """The split taken in each step, and one cell at that step's end. `estimated_soc` is NaN without the gauge."""
 
-    problem: Problem
+    problem: SplitProblem
     way: NDArray[np.intp]
     current_a: Floats
     voltage_v: Floats
@@ -83,7 +83,7 @@ class Trip:
 class _Bms:
     """The gauge behind noisy sensors. Its `state` has the SPKF's SOC, and polarisation from the measured current."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: SplitProblem) -> None:
         battery, study = problem.battery, problem.vehicle.study
         soh = battery.cell.capacity_ah / battery.bundle.manifest.rated_capacity_ah
         self._problem, self._monitor = problem, Monitor(battery.bundle, initial_soh=soh)
@@ -99,7 +99,7 @@ class _Bms:
         self.state[SOC] = self.estimate.soc
 
 
-def drive(problem: Problem, controller: Controller, use_estimate: bool = False) -> Trip:
+def drive(problem: SplitProblem, controller: Controller, use_estimate: bool = False) -> Trip:
     """Simulate the trip. With `use_estimate`, the controller and the limits know only what the gauge tells them."""
     circuit, duty, steps = problem.circuit, problem.duty, len(problem.cell_w)
     state, temperature_c = rested_state(problem.vehicle.study.initial_soc), duty.ambient_c

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 from cellgauge import CellgaugeError, Log
-from cellgauge.cell.layout import Layout
+from cellgauge.cell.layout import PackLayout
 from cellgauge.cell.model import OCV_SOC, CellModel, Thermal, pack_circuits
 from cellgauge.cell.pack import Pack, Spread, simulate_pack
 from cellgauge.cell.pack_step import load_pack, step_pack
@@ -30,13 +30,13 @@ def drive(rows=1200):
 
 @pytest.mark.parametrize(("text", "counts"), [("14s6p", (14, 6)), (" 96S ", (96, 1)), ("4p", (1, 4))])
 def test_layouts_are_read(text, counts):
-    assert Layout.parse(text) == Layout(*counts)
+    assert PackLayout.parse(text) == PackLayout(*counts)
 
 
 @pytest.mark.parametrize("text", ["", "14x6", "0s2p", "-1s", "1.5s2p"])
 def test_other_text_is_refused(text):
     with pytest.raises(CellgaugeError, match="pack"):
-        Layout.parse(text)
+        PackLayout.parse(text)
 
 
 def test_identical_cells_equal_the_scaled_cell_through_faults(model):
@@ -45,7 +45,7 @@ def test_identical_cells_equal_the_scaled_cell_through_faults(model):
     log.time_s[900:] -= 9000
     log.current_a[50] = np.nan
     cell = simulate(model, log, 0.9, 20.0)
-    pack = simulate_pack(model, Pack(Layout(14, 6)), replace(log, current_a=6 * log.current_a), 0.9, 20.0)
+    pack = simulate_pack(model, Pack(PackLayout(14, 6)), replace(log, current_a=6 * log.current_a), 0.9, 20.0)
     np.testing.assert_allclose(pack.voltage_v, 14 * cell.voltage_v, rtol=1e-6)
     np.testing.assert_allclose(pack.soc, cell.soc, atol=1e-7)
     np.testing.assert_allclose(pack.temperature_c, cell.temperature_c, atol=1e-3)
@@ -53,7 +53,7 @@ def test_identical_cells_equal_the_scaled_cell_through_faults(model):
 
 
 def test_parallel_currents_add_up_and_their_voltages_agree(model):
-    result = simulate_pack(model, Pack(Layout(3, 4), SPREAD), load(np.r_[4 * drive(), -20.0]), 0.8, 25.0)
+    result = simulate_pack(model, Pack(PackLayout(3, 4), SPREAD), load(np.r_[4 * drive(), -20.0]), 0.8, 25.0)
     cells = result.cells
     np.testing.assert_allclose(cells["current_a"].sum(axis=1), -20.0)
     assert np.ptp(cells["current_a"], axis=1).min() > 0.1
@@ -62,7 +62,7 @@ def test_parallel_currents_add_up_and_their_voltages_agree(model):
 
 
 def test_sharing_agrees_with_an_ode_solver():
-    model, pack = CellModel.constant(3.0, OCV_V, 0.03, [(0.02, 40.0)]), Pack(Layout(1, 3), SPREAD)
+    model, pack = CellModel.constant(3.0, OCV_V, 0.03, [(0.02, 40.0)]), Pack(PackLayout(1, 3), SPREAD)
     cells = pack.cells(model, 0.8)[0]
     r0_ohm, r1_ohm = 0.03 * cells["resistance_factor"], 0.02 * cells["resistance_factor"]
 
@@ -82,7 +82,7 @@ def test_sharing_agrees_with_an_ode_solver():
 
 
 def test_energy_from_the_cells_is_delivered_or_becomes_heat(model):
-    insulated, pack = replace(model, thermal=Thermal(500.0, 1e9)), Pack(Layout(3, 4), SPREAD)
+    insulated, pack = replace(model, thermal=Thermal(500.0, 1e9)), Pack(PackLayout(3, 4), SPREAD)
     result = simulate_pack(insulated, pack, load(4 * drive(3600)), 0.85, 25.0)
     soc = np.linspace(0, 1, 100_001)
     stored_j_per_ah = 3600 * np.cumsum(np.interp(soc, OCV_SOC, model.ocv_v)) * soc[1]
@@ -99,7 +99,7 @@ def test_energy_from_the_cells_is_delivered_or_becomes_heat(model):
 
 @pytest.mark.parametrize("step_s", [1.0, 100.0, 1e4, 1e7])
 def test_one_step_of_any_length_brings_resting_cells_closer(model, step_s):
-    cells, circuit = Pack(Layout(20, 4), replace(SPREAD, soc=0.3)).cells(model, 0.5), pack_circuits([model])[0]
+    cells, circuit = Pack(PackLayout(20, 4), replace(SPREAD, soc=0.3)).cells(model, 0.5), pack_circuits([model])[0]
     cells["temperature_c"] = 25.0
     before = cells["state"][..., 0].copy()
     load_pack(circuit, cells, 0.0, False)
@@ -111,7 +111,7 @@ def test_one_step_of_any_length_brings_resting_cells_closer(model, step_s):
 
 
 def test_power_is_met_and_its_current_gives_the_same_voltage(model):
-    pack, power_w = Pack(Layout(4, 3), SPREAD), 40 * drive()
+    pack, power_w = Pack(PackLayout(4, 3), SPREAD), 40 * drive()
     by_power = simulate_pack(model, pack, load(power_w), 0.8, 25.0, by_power=True)
     np.testing.assert_allclose(by_power.current_a * by_power.voltage_v, power_w)
     by_current = simulate_pack(model, pack, load(by_power.current_a), 0.8, 25.0)
@@ -119,7 +119,7 @@ def test_power_is_met_and_its_current_gives_the_same_voltage(model):
 
 
 def test_the_seed_decides_the_cells(model):
-    first, again, other = (Pack(Layout(50, 20), replace(SPREAD, seed=seed)).cells(model, 0.5) for seed in (1, 1, 2))
+    first, again, other = (Pack(PackLayout(50, 20), replace(SPREAD, seed=seed)).cells(model, 0.5) for seed in (1, 1, 2))
     assert (first == again).all()
     assert (first != other).all()
     assert np.std(first["capacity_ah"]) / model.capacity_ah == pytest.approx(0.05, rel=0.1)

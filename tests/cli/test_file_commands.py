@@ -10,7 +10,7 @@ from typer.main import get_command
 
 from cellgauge import Monitor, read_log
 from cellgauge.cli import app
-from cellgauge.data.dataset import read_dataset
+from cellgauge.data.datasets.dataset import read_dataset
 from experiments.sample_exports import EXPORTS, cycling
 
 

@@ -16,10 +16,10 @@ from pathlib import Path
 import pandas as pd
 
 import cellgauge
-from cellgauge.estimators.filters.record import FILTER_STATE
+from cellgauge.estimators.soc.filters.record import FILTER_STATE
 from cellgauge.pipelines.demo import CELLS, RATED_CAPACITY_AH
+from cellgauge.serving.gauge.state import STATE, STATE_VERSION
 from cellgauge.serving.service.receipts import RECEIPTS
-from cellgauge.serving.state import STATE, STATE_VERSION
 from tests.local_service import service
 
 BUNDLES = ("trained", "fitted")

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import cellgauge
-from cellgauge.serving.state import STATE_VERSION
+from cellgauge.serving.gauge.state import STATE_VERSION
 from tests.formats.freeze import body, layouts, some_rows
 from tests.local_service import service
 

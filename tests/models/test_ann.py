@@ -7,7 +7,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from cellgauge.errors import CellgaugeError
 from cellgauge.models import ANNClassifier
-from cellgauge.models._levenberg_marquardt import Examples, forward, normal_equations
+from cellgauge.models._levenberg_marquardt import TrainingSet, forward, normal_equations
 from cellgauge.models.ann import _hold_out
 
 
@@ -33,7 +33,7 @@ def test_normal_equations_agree_with_automatic_differentiation(shapes):
 
     parts = torch.autograd.functional.jacobian(errors, tuple(layers), vectorize=True)
     jacobian = torch.hstack([part.flatten(1) for part in parts])
-    curvature, gradient = normal_equations(layers, Examples(inputs, targets, weight))
+    curvature, gradient = normal_equations(layers, TrainingSet(inputs, targets, weight))
     np.testing.assert_allclose(curvature, jacobian.T @ jacobian, atol=1e-10)
     np.testing.assert_allclose(gradient, jacobian.T @ errors(*layers), atol=1e-10)
 

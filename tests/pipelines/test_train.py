@@ -7,8 +7,8 @@ import pytest
 from mlflow import MlflowClient
 
 import cellgauge
-from cellgauge.pipelines.report.page import training_page
 from cellgauge.pipelines.train import run_training
+from cellgauge.plots.report.page import training_page
 from cellgauge.training.settings import Settings
 
 

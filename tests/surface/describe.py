@@ -20,15 +20,15 @@ from typer.main import get_command
 import cellgauge
 import cellgauge.models
 import cellgauge.training.identify
+from cellgauge.analysis.forecast import CellForecast
 from cellgauge.cell.identified import IdentifiedCircuit, RcBranch
 from cellgauge.cli import app
 from cellgauge.data.screening import FLAG_NAMES
-from cellgauge.estimators.filters.names import FILTERS
-from cellgauge.estimators.filters.noise import FilterNoise
-from cellgauge.estimators.power_limits import LIMIT_NAMES
-from cellgauge.training.evaluation import Evaluation
-from cellgauge.training.forecast import CellForecast
+from cellgauge.estimators.power.limits import LIMIT_NAMES
+from cellgauge.estimators.soc.filters.names import FILTERS
+from cellgauge.estimators.soc.filters.noise import FilterNoise
 from cellgauge.training.identify.least_squares import Parameter
+from cellgauge.training.scoring.evaluation import Evaluation
 from cellgauge.training.settings import Settings
 from tests.local_service import service
 from tests.stand_ins import write_stand_ins

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cellgauge import Log
-from cellgauge.cell.layout import Layout
+from cellgauge.cell.layout import PackLayout
 from cellgauge.cell.simulate import simulate
 from cellgauge.vehicle.battery import make_battery
 from cellgauge.vehicle.cycle import DriveCycle
@@ -28,7 +28,7 @@ TOWN = cycle_of([0, 5, 17, 35, 47, 55, 75, 90, 112, 120], [0, 0, 13, 12, 0, 0, 2
 
 def problem_of(cycle=TOWN, soh_class=1, current_limit_a=math.inf, gauge_limits=False, **tables):
     vehicle = read_vehicle().changed(tables, "test")
-    battery = make_battery(vehicle.cell, Layout(14, 6), soh_class)
+    battery = make_battery(vehicle.cell, PackLayout(14, 6), soh_class)
     return pose(vehicle, willans_map(vehicle.engine), battery, cycle, current_limit_a, gauge_limits)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 
 # Field numbers from onnx.proto.
 _MODEL_GRAPH, _MODEL_METADATA, _GRAPH_INITIALISER = 7, 14, 5

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from cellgauge._types import Floats
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.cell.circuit import HIGHEST_SOC, LOWEST_SOC
 from cellgauge.cell.model import GRID_STEP, OCV_SOC, TABLE_SOC
-from cellgauge.data.log import Floats
 from cellgauge.errors import CellgaugeError
 from cellgauge.serving.c_export.initialisers import read_initialisers, read_metadata
 from cellgauge.serving.c_export.syntax import Code, definition, fields_of
-from cellgauge.serving.gauge import Gauge
+from cellgauge.serving.gauge.gauge import Gauge
 
 WIDEST_LAYER = 16
 """Of the classifier. The C library keeps two layers on its stack."""

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from cellgauge._types import Floats
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.cell.simulate import simulate
-from cellgauge.data.log import Floats, Log
+from cellgauge.data.log import Log
 from cellgauge.serving.c_export.syntax import Code, definition, initialiser
-from cellgauge.serving.monitor import FLAG_TEXTS, Monitor
+from cellgauge.serving.gauge.monitor import FLAG_TEXTS, Monitor
 
 _REST, _DISCHARGE, _CHARGE = 12, 90, 48
 """Samples of each part."""

@@ -15,11 +15,11 @@ from cellgauge.serving.service.metrics import Metrics
 from cellgauge.serving.service.models import Models
 from cellgauge.serving.service.problems import handle_problems
 from cellgauge.serving.service.schemas import Problem
-from cellgauge.serving.service.settings import Settings
+from cellgauge.serving.service.settings import ServiceSettings
 from cellgauge.serving.service.store import Store
 
 
-def create_app(settings: Settings) -> FastAPI:
+def create_app(settings: ServiceSettings) -> FastAPI:
     """One worker's application."""
     store, metrics = Store(Database(settings.store)), Metrics()
     models = Models(settings.bundle, store, metrics)

@@ -25,7 +25,7 @@ _COLUMNS = ("cell_id", *READINGS, *BatchOptions.model_fields)
 
 
 @dataclass(frozen=True)
-class Batch:
+class SampleBatch:
     """Samples of distinct cells. Cell k has `readings[:, bounds[k]:bounds[k + 1]]`, in the order of `READINGS`."""
 
     cell_ids: Sequence[str]
@@ -34,7 +34,7 @@ class Batch:
     bounds: NDArray[np.int64]
 
 
-def from_json(cell_ids: Sequence[str], cells: Sequence[Samples]) -> Batch:
+def from_json(cell_ids: Sequence[str], cells: Sequence[Samples]) -> SampleBatch:
     """Join the samples of each cell."""
     if len(set(cell_ids)) < len(cell_ids):
         twice = Counter(cell_ids).most_common(1)[0][0]
@@ -45,10 +45,10 @@ def from_json(cell_ids: Sequence[str], cells: Sequence[Samples]) -> Batch:
     for cell, (start, end) in zip(cells, pairwise(bounds.tolist()), strict=True):
         for quantity, name in enumerate(READINGS):
             readings[quantity, start:end] = getattr(cell, name)  # NumPy reads None as NaN
-    return Batch(cell_ids, cells, readings, bounds)
+    return SampleBatch(cell_ids, cells, readings, bounds)
 
 
-def from_arrow(body: bytes) -> Batch:
+def from_arrow(body: bytes) -> SampleBatch:
     """Group the rows of an Arrow stream by cell, keeping their order. A cell's options are those of its first row."""
     table = _read_table(body)
     ids = _column(table, "cell_id", "string").combine_chunks().dictionary_encode()
@@ -65,7 +65,7 @@ def from_arrow(body: bytes) -> Batch:
     for values, name in zip(readings, READINGS, strict=True):
         if name in table.column_names:
             values[:] = _column(table, name, "float64").to_numpy()[order]
-    return Batch(cell_ids, _options(table, order[bounds[:-1]]), readings, bounds)
+    return SampleBatch(cell_ids, _options(table, order[bounds[:-1]]), readings, bounds)
 
 
 def _read_table(body: bytes) -> "pa.Table":

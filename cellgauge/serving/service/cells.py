@@ -11,7 +11,7 @@ from pydantic_core import to_json
 from starlette.requests import ClientDisconnect
 
 from cellgauge.serving.service import queries, schemas
-from cellgauge.serving.service.batch import ARROW_STREAM, Batch, from_arrow, from_json
+from cellgauge.serving.service.batch import ARROW_STREAM, SampleBatch, from_arrow, from_json
 from cellgauge.serving.service.context import Service
 from cellgauge.serving.service.ingest import Fields
 from cellgauge.serving.service.settings import MAX_CELLS, MAX_ID_LENGTH, MAX_PAGE_CELLS
@@ -107,7 +107,7 @@ def get_fleet(service: Service) -> Fields:
         return queries.read_fleet(connection) | {"model": service.models.info()}
 
 
-def _parse_bulk(body: bytes) -> Batch:
+def _parse_bulk(body: bytes) -> SampleBatch:
     try:
         cells = schemas.BulkSamples.model_validate_json(body).cells
     except ValidationError as error:

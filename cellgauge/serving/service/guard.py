@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from cellgauge.serving.service.metrics import Metrics
 from cellgauge.serving.service.problems import refusal
-from cellgauge.serving.service.settings import MAX_BODY_BYTES, Settings
+from cellgauge.serving.service.settings import MAX_BODY_BYTES, ServiceSettings
 
 HEALTH_PATHS = ("/v2/health/live", "/v2/health/ready")
 
@@ -31,7 +31,7 @@ def is_loopback(host: str) -> bool:
 class Guard:
     """ASGI middleware. It refuses by default, so that a new route is guarded without anybody remembering to."""
 
-    def __init__(self, app: ASGIApp, settings: Settings, metrics: Metrics) -> None:
+    def __init__(self, app: ASGIApp, settings: ServiceSettings, metrics: Metrics) -> None:
         self._app, self._settings, self._metrics = app, settings, metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

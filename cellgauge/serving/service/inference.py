@@ -10,11 +10,11 @@ from fastapi import APIRouter, Depends, HTTPException, Request, Response
 from fastapi.concurrency import run_in_threadpool
 
 from cellgauge import __version__
+from cellgauge._types import Floats
 from cellgauge.bundle.bundle import Bundle
-from cellgauge.data.log import Floats
 from cellgauge.errors import CellgaugeError
 from cellgauge.features.windows import FEATURES, N_FEATURES
-from cellgauge.serving.graphs import open_graph
+from cellgauge.serving.gauge.graphs import open_graph
 from cellgauge.serving.service.context import Service
 from cellgauge.serving.service.tensors import (
     DATATYPE,
@@ -42,7 +42,7 @@ router = APIRouter(prefix="/v2", tags=["Open Inference Protocol"])
 
 
 @dataclass(frozen=True)
-class Graph:
+class ServedGraph:
     """One ONNX model, ready to run."""
 
     name: str
@@ -50,16 +50,18 @@ class Graph:
     session: "InferenceSession"
 
 
-_GRAPHS: "WeakKeyDictionary[Bundle, dict[str, Graph]]" = WeakKeyDictionary()
+_GRAPHS: "WeakKeyDictionary[Bundle, dict[str, ServedGraph]]" = WeakKeyDictionary()
 
 
-def _graphs_of(bundle: Bundle) -> dict[str, Graph]:
+def _graphs_of(bundle: Bundle) -> dict[str, ServedGraph]:
     if bundle not in _GRAPHS:
-        _GRAPHS[bundle] = {name: Graph(name, bundle.id, open_graph(graph)) for name, graph in bundle.graphs.items()}
+        _GRAPHS[bundle] = {
+            name: ServedGraph(name, bundle.id, open_graph(graph)) for name, graph in bundle.graphs.items()
+        }
     return _GRAPHS[bundle]
 
 
-def _find_graph(name: str, request: Request, service: Service) -> Graph:
+def _find_graph(name: str, request: Request, service: Service) -> ServedGraph:
     graphs = _graphs_of(service.models.current.bundle)
     if name not in graphs:
         raise HTTPException(404, f"There is no model {name!r}. The bundle has {', '.join(sorted(graphs)) or 'none'}.")
@@ -73,7 +75,7 @@ def _declare_version(version: str) -> None:
     """Put the path's version in the OpenAPI document. `_find_graph` checks it."""
 
 
-NamedGraph = Annotated[Graph, Depends(_find_graph)]
+NamedGraph = Annotated[ServedGraph, Depends(_find_graph)]
 _VERSIONED = [Depends(_declare_version)]
 
 
@@ -120,7 +122,7 @@ async def infer(graph: NamedGraph, request: Request) -> Response:
         raise HTTPException(400, str(error)) from error
 
 
-def _answer(graph: Graph, body: bytes, json_length: str | None) -> Response:
+def _answer(graph: ServedGraph, body: bytes, json_length: str | None) -> Response:
     request, binary = split_request(body, json_length)
     [expected] = graph.session.get_inputs()
     if [tensor.name for tensor in request.inputs] != [expected.name]:
@@ -134,7 +136,7 @@ def _answer(graph: Graph, body: bytes, json_length: str | None) -> Response:
     return Response(text + binary, media_type="application/octet-stream", headers={JSON_LENGTH_HEADER: str(len(text))})
 
 
-def _output_names(graph: Graph, request: InferenceRequest) -> list[str]:
+def _output_names(graph: ServedGraph, request: InferenceRequest) -> list[str]:
     known = [tensor.name for tensor in graph.session.get_outputs()]
     asked = list(dict.fromkeys(output.name for output in request.outputs or ()))
     if unknown := [name for name in asked if name not in known]:
@@ -142,7 +144,7 @@ def _output_names(graph: Graph, request: InferenceRequest) -> list[str]:
     return asked or known
 
 
-def _run(graph: Graph, features: Floats, names: Sequence[str]) -> dict[str, Floats]:
+def _run(graph: ServedGraph, features: Floats, names: Sequence[str]) -> dict[str, Floats]:
     input_name = graph.session.get_inputs()[0].name
     batches = [
         graph.session.run(names, {input_name: features[start : start + _BATCH_ROWS]})

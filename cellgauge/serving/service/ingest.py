@@ -11,18 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cellgauge._types import Records
 from cellgauge.data.screening import BAD_SAMPLE
 from cellgauge.errors import CellgaugeError
-from cellgauge.estimators.resistance import resistance_ratio
-from cellgauge.serving.gauge import Gauge
-from cellgauge.serving.monitor import FLAG_TEXTS, Estimate
-from cellgauge.serving.passes import ROW, Bounds, Records
+from cellgauge.estimators.soh.resistance import resistance_ratio
+from cellgauge.serving.gauge.gauge import Gauge
+from cellgauge.serving.gauge.monitor import FLAG_TEXTS, Estimate
+from cellgauge.serving.gauge.passes import ROW, Bounds
+from cellgauge.serving.gauge.state import STATE, decode_state, encode_state
 from cellgauge.serving.service import history
-from cellgauge.serving.service.batch import Batch
+from cellgauge.serving.service.batch import SampleBatch
 from cellgauge.serving.service.problems import ConflictError
 from cellgauge.serving.service.receipts import NO_OFFSET, RECEIPTS, acknowledge, fingerprint, new_receipts, sift
 from cellgauge.serving.service.schemas import READINGS
-from cellgauge.serving.state import STATE, decode_state, encode_state
 
 Fields = dict[str, Any]
 
@@ -62,7 +63,7 @@ class Outcome:
     residuals_v: NDArray[np.float64]
 
 
-def ingest(gauge: Gauge, batch: Batch, saved: Mapping[str, Saved]) -> Outcome:
+def ingest(gauge: Gauge, batch: SampleBatch, saved: Mapping[str, Saved]) -> Outcome:
     """Run the batch's new samples. A cell that is not in `saved` starts afresh."""
     states, receipts = _restore(gauge, batch, saved)
     rows, prints = np.zeros(batch.readings.shape[1], ROW), fingerprint(batch.readings)
@@ -97,7 +98,7 @@ def ingest(gauge: Gauge, batch: Batch, saved: Mapping[str, Saved]) -> Outcome:
     )
 
 
-def _restore(gauge: Gauge, batch: Batch, saved: Mapping[str, Saved]) -> tuple[Records, Records]:
+def _restore(gauge: Gauge, batch: SampleBatch, saved: Mapping[str, Saved]) -> tuple[Records, Records]:
     states, receipts = bytearray(), bytearray()  # NumPy copies nested records field by field, which is far slower
     for cell_id, options in zip(batch.cell_ids, batch.options, strict=True):
         if cell_id in saved:
@@ -123,7 +124,7 @@ def _adopted(gauge: Gauge, cell_id: str, saved: Saved) -> Records:
 
 
 def _sift(
-    gauge: Gauge, batch: Batch, states: Records, receipts: Records, rows: Records, prints: NDArray[np.uint64]
+    gauge: Gauge, batch: SampleBatch, states: Records, receipts: Records, rows: Records, prints: NDArray[np.uint64]
 ) -> tuple[Bounds, Bounds]:
     offsets = np.array([NO_OFFSET if options.offset is None else options.offset for options in batch.options])
     resets = np.array([options.clock_reset for options in batch.options])
@@ -150,7 +151,7 @@ def _residuals_v(states: Records) -> NDArray[np.float64]:
 
 
 def _latest(
-    gauge: Gauge, batch: Batch, moved: list[int], states: Records, samples: Bounds, last_rows: Records
+    gauge: Gauge, batch: SampleBatch, moved: list[int], states: Records, samples: Bounds, last_rows: Records
 ) -> dict[str, Fields]:
     shared = {"model": f"{gauge.bundle_id:016x}", "updated_unix_s": time.time()}
     resistances, latest = states["resistance"], {}
@@ -161,7 +162,7 @@ def _latest(
     return latest
 
 
-def _points(batch: Batch, rows: Records, bounds: Bounds, samples: Bounds) -> list[Fields]:
+def _points(batch: SampleBatch, rows: Records, bounds: Bounds, samples: Bounds) -> list[Fields]:
     kept, owners, numbers = history.choose(bounds, samples)
     return [
         {"cell_id": batch.cell_ids[owner], "samples": number, **fields}

@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from typing import NamedTuple
 
-from cellgauge.serving.service.batch import Batch, from_json
+from cellgauge.serving.service.batch import SampleBatch, from_json
 from cellgauge.serving.service.ingest import Fields, ingest
 from cellgauge.serving.service.metrics import Metrics
 from cellgauge.serving.service.models import Models
@@ -34,7 +34,7 @@ class Intake:
         self._waiting: deque[_Waiting] = deque()
         self._draining: asyncio.Task[None] | None = None
 
-    def commit(self, batch: Batch) -> list[Fields]:
+    def commit(self, batch: SampleBatch) -> list[Fields]:
         """Apply a batch whole or not at all, and return the reply for each cell. It blocks."""
         model = self._models.current
         outcome, latest = self._store.update(batch.cell_ids, lambda saved: ingest(model.gauge, batch, saved))

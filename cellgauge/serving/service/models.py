@@ -12,14 +12,14 @@ import numpy as np
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.bundle.registry import ModelVersion, is_model_uri, resolve
 from cellgauge.errors import CellgaugeError
-from cellgauge.serving.gauge import Gauge
-from cellgauge.serving.service.batch import Batch
+from cellgauge.serving.gauge.gauge import Gauge
+from cellgauge.serving.gauge.state import decode_state
+from cellgauge.serving.service.batch import SampleBatch
 from cellgauge.serving.service.ingest import ingest
 from cellgauge.serving.service.metrics import Metrics
 from cellgauge.serving.service.problems import LOG, ConflictError, UnavailableError
 from cellgauge.serving.service.schemas import BatchOptions, ModelInfo
 from cellgauge.serving.service.store import Store
-from cellgauge.serving.state import decode_state
 
 FOLLOW_S = 1.0
 """How often a worker looks whether another has changed its model."""
@@ -37,7 +37,7 @@ class Model:
     def of(cls, bundle: Bundle, version: ModelVersion | None) -> "Model":
         """Open the bundle's graphs and run a sample, so that no request waits for the compiler."""
         gauge = Gauge.of(bundle)
-        ingest(gauge, Batch([""], [BatchOptions.model_validate({})], np.zeros((4, 1)), np.array([0, 1])), {})
+        ingest(gauge, SampleBatch([""], [BatchOptions.model_validate({})], np.zeros((4, 1)), np.array([0, 1])), {})
         return cls(bundle, gauge, version)
 
     @property

@@ -12,7 +12,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge._compile import Record, kernel
+from cellgauge._compile import kernel
+from cellgauge._types import Record
 from cellgauge.data.screening import BAD_SAMPLE, CLOCK, GAP, screen
 
 Prints = NDArray[np.uint64]

@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
-from cellgauge.estimators.health import HIGHEST_SOH, LOWEST_SOH
+from cellgauge.estimators.soh.tracker import HIGHEST_SOH, LOWEST_SOH
 from cellgauge.serving.service.settings import MAX_CELLS, MAX_ID_LENGTH, MAX_SAMPLES
 
 READINGS = ("time_s", "current_a", "voltage_v", "temperature_c")

@@ -22,7 +22,7 @@ from cellgauge.serving.service.guard import is_loopback
 from cellgauge.serving.service.metrics import SHARED_FOLDER_VARIABLE
 from cellgauge.serving.service.models import check_fit
 from cellgauge.serving.service.problems import UnavailableError
-from cellgauge.serving.service.settings import Settings
+from cellgauge.serving.service.settings import ServiceSettings
 from cellgauge.serving.service.store import Store
 
 SHUTDOWN_S = 25
@@ -31,7 +31,7 @@ SHUTDOWN_S = 25
 _SETTINGS_VARIABLE = "CELLGAUGE_WORKER_SETTINGS"  # uvicorn starts workers by name, without arguments
 
 
-def run(settings: Settings, host: str, port: int, workers: int, report: Callable[[str], None]) -> None:
+def run(settings: ServiceSettings, host: str, port: int, workers: int, report: Callable[[str], None]) -> None:
     """Serve until SIGINT or SIGTERM."""
     if settings.token is None and settings.local_only and not is_loopback(host):
         raise CellgaugeError(
@@ -61,7 +61,7 @@ def run(settings: Settings, host: str, port: int, workers: int, report: Callable
 
 def worker_app() -> FastAPI:
     """The application of a worker that `run` started."""
-    app = create_app(Settings(**json.loads(os.environ[_SETTINGS_VARIABLE])))
+    app = create_app(ServiceSettings(**json.loads(os.environ[_SETTINGS_VARIABLE])))
     gc.collect()
     gc.freeze()  # or each full collection would walk numba's objects, and stall requests for a tenth of a second
     return app

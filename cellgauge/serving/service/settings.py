@@ -10,7 +10,7 @@ MAX_PAGE_CELLS = 1000
 
 
 @dataclass(frozen=True)
-class Settings:
+class ServiceSettings:
     """What each worker needs.
 
     Attributes

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 from cellgauge.errors import CellgaugeError
 
 JSON_LENGTH_HEADER = "Inference-Header-Content-Length"

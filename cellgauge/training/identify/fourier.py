@@ -4,9 +4,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.signal import correlate
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 from cellgauge.training.identify.prbs_design import CLOCK_PER_TOP
-from cellgauge.training.identify.response import Samples
+from cellgauge.training.identify.response import Response
 from cellgauge.training.identify.spectrum import Spectrum
 
 BANDS_PER_DECADE = 15
@@ -19,7 +19,7 @@ OVERLAP_SHARE, LONE_OVERLAP_SHARE = 0.03, 0.002
 MOST_POINTS = 4_000_000
 
 
-def measure_spectrum(samples: Samples, name: str) -> tuple[Spectrum, int]:
+def measure_spectrum(samples: Response, name: str) -> tuple[Spectrum, int]:
     """The spectrum of an excited stretch, and how many whole periods it holds: 1 if the current does not repeat."""
     step_s = max(samples.usual_step_s, samples.elapsed_s[-1] / MOST_POINTS)
     grid_s = np.arange(round(samples.elapsed_s[-1] / step_s) + 1) * step_s

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 
 Values = Mapping[str, float]
 Bounds = Mapping[str, tuple[float, float]]

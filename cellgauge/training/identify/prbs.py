@@ -10,7 +10,7 @@ from cellgauge.training.identify.fourier import measure_spectrum
 from cellgauge.training.identify.least_squares import Fit
 from cellgauge.training.identify.response import (
     FEWEST_SAMPLES,
-    Samples,
+    Response,
     accepted_samples,
     check_positive,
     check_sign,
@@ -73,14 +73,14 @@ def identify_prbs(log: Log, *, branches: int | None = None, bulk_capacitance_f: 
     return Identification("prbs", refined[order].parameters, fits, tables, (*warnings, *doubts(fits)))
 
 
-def _refine(samples: Samples, fit: Fit, bulk_f: float | None, rested: bool) -> Fit:
+def _refine(samples: Response, fit: Fit, bulk_f: float | None, rested: bool) -> Fit:
     start = {name: value for name, value in fit.values.items() if not name.startswith("c")}
     refined = fit_response(samples, start, bulk_f, rested)
     found = {name: refined.values[name] for name in start}
     return refined if in_order(found) == found else fit_response(samples, in_order(found), bulk_f, rested)
 
 
-def _find_test(samples: Samples, name: str) -> tuple[Samples, Samples, bool]:
+def _find_test(samples: Response, name: str) -> tuple[Response, Response, bool]:
     """The longest alternating current: alone, with the rests around it, and whether it begins from a rested cell."""
     tests = [(stretch, span) for stretch in samples.stretches() if (span := _alternating(stretch))]
     if not tests:
@@ -96,7 +96,7 @@ def _find_test(samples: Samples, name: str) -> tuple[Samples, Samples, bool]:
     return stretch[max(first - 1, 0) : stop], with_rests, rested
 
 
-def _alternating(samples: Samples) -> tuple[int, int] | None:
+def _alternating(samples: Response) -> tuple[int, int] | None:
     """The rows from the first to the last burst of current that swings, which leaves out a discharge to the SOC."""
     loaded = np.flatnonzero(samples.loaded())
     swinging = []

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import max_len_seq
 
-from cellgauge.data.log import Floats, Log
+from cellgauge._types import Floats
+from cellgauge.data.log import Log
 from cellgauge.errors import CellgaugeError
 from cellgauge.training.identify.response import check_positive
 

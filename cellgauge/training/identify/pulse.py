@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
-from cellgauge.data.log import Floats, Log
+from cellgauge._types import Floats
+from cellgauge.data.log import Log
 from cellgauge.errors import CellgaugeError
 from cellgauge.training.identify.least_squares import Fit, Parameter, Values, fit_parameters, without
 from cellgauge.training.identify.regression import fit_one_branch
 from cellgauge.training.identify.response import (
-    Samples,
+    Response,
     accepted_samples,
     capacitances,
     check_positive,
@@ -45,7 +46,7 @@ class Pulse:
     `first` and `last` are its outermost rows at the full current: a sample that spans an edge shows only a part.
     """
 
-    samples: Samples
+    samples: Response
     start: int
     first: int
     last: int
@@ -99,7 +100,7 @@ def identify_pulse(log: Log, *, capacity_ah: float | None = None, initial_soc: f
     )
 
 
-def find_pulses(samples: Samples) -> Iterator[Pulse]:
+def find_pulses(samples: Response) -> Iterator[Pulse]:
     """The pulses of a log, in order."""
     rest_a = np.abs(samples.current_a[~samples.loaded()]).max(initial=0.0)
     for stretch in samples.stretches():
@@ -149,7 +150,7 @@ def fit_pulse(pulse: Pulse) -> Fit:
     return replace(fit, parameters=fit.parameters | {"r0_ohm": Parameter(r0.value, math.hypot(r0.std, scatter_ohm))})
 
 
-def _best_pair(samples: Samples, recovery: slice) -> Values:
+def _best_pair(samples: Response, recovery: slice) -> Values:
     """Start from the best two of a few time constants, for which the resistances are linear."""
     rest = samples[recovery]
     taus_s = np.geomspace(rest.usual_step_s, max(rest.elapsed_s[-1], 2 * rest.usual_step_s), 8)
@@ -178,7 +179,7 @@ def _row(pulse: Pulse, first_soc: float, capacity_ah: float) -> dict[str, object
     }
 
 
-def _rested_ocv_v(samples: Samples, pulses: list[Pulse]) -> Floats:
+def _rested_ocv_v(samples: Response, pulses: list[Pulse]) -> Floats:
     """The OCV at each sample, between the voltages at the ends of the longer rests."""
     longest_s = max(pulse.samples.time_s[pulse.end - 1] - pulse.samples.time_s[pulse.stop] for pulse in pulses)
     points = []

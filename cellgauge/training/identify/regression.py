@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 from cellgauge.training.identify.least_squares import Fit, Values, fit_parameters
-from cellgauge.training.identify.response import Samples, capacitances, polarisation_v, visible_time_constants
+from cellgauge.training.identify.response import Response, capacitances, polarisation_v, visible_time_constants
 
 
-def fit_one_branch(samples: Samples, ocv_v: Floats, start: Values) -> dict[str, Fit]:
+def fit_one_branch(samples: Response, ocv_v: Floats, start: Values) -> dict[str, Fit]:
     """The ``regression`` of each overpotential on the one before and on both currents, and its ``refined`` form.
 
     The regression is written in R0, R1 and tau. With even steps that has the optimum of ordinary least squares, and

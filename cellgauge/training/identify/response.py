@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellgauge._compile import kernel
-from cellgauge.data.cycles import net_charge_ah, step_charge_ah
-from cellgauge.data.log import Floats, Log
+from cellgauge._types import Floats
+from cellgauge.data.datasets.cycles import net_charge_ah, step_charge_ah
+from cellgauge.data.log import Log
 from cellgauge.data.screening import SampleLimits, screen_log
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.training.identify.least_squares import Bounds, Fit, Values, fit_parameters, without
@@ -19,7 +20,7 @@ REST_SHARE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class Response:
     """A log's accepted samples.
 
     Attributes
@@ -42,8 +43,8 @@ class Samples:
     def __len__(self) -> int:
         return len(self.time_s)
 
-    def __getitem__(self, rows: slice) -> "Samples":
-        return Samples(*(getattr(self, column.name)[rows] for column in fields(self)))
+    def __getitem__(self, rows: slice) -> "Response":
+        return Response(*(getattr(self, column.name)[rows] for column in fields(self)))
 
     @property
     def elapsed_s(self) -> Floats:
@@ -62,7 +63,7 @@ class Samples:
     def loaded(self) -> NDArray[np.bool_]:
         return np.abs(self.current_a) > REST_SHARE * np.abs(self.current_a).max()
 
-    def stretches(self) -> list["Samples"]:
+    def stretches(self) -> list["Response"]:
         """The parts between gaps."""
         edges = [0, *(1 + np.flatnonzero(np.isinf(self.step_s[1:]))), len(self)]
         return [self[edges[k] : edges[k + 1]] for k in range(len(edges) - 1)]
@@ -81,7 +82,7 @@ def _lagged(step_s: Floats, flowed_s: Floats, current_a: Floats, tau_s: float) -
     return lagged_a
 
 
-def accepted_samples(log: Log) -> Samples:
+def accepted_samples(log: Log) -> Response:
     """Screen a log as a monitor would, with its peak current standing in for the unknown capacity."""
     whole = np.isfinite(log.time_s + log.current_a + log.voltage_v)
     if whole.sum() < FEWEST_SAMPLES:
@@ -98,7 +99,7 @@ def accepted_samples(log: Log) -> Samples:
     step_ah = step_charge_ah(screened)
     flowed_s = np.divide(3600 * step_ah, kept.current_a, out=np.zeros(len(kept)), where=kept.current_a != 0)
     temperature_c = kept.cell_temperature_c()
-    return Samples(
+    return Response(
         kept.time_s, step_s, flowed_s, kept.current_a, kept.voltage_v, temperature_c, net_charge_ah(screened)
     )
 
@@ -121,19 +122,19 @@ def capacitances(values: Values) -> Values:
     return {f"c{k}_f": tau_s / ohm for k, (ohm, tau_s) in enumerate(branches_of(values), start=1)}
 
 
-def polarisation_v(samples: Samples, values: Values) -> Floats:
+def polarisation_v(samples: Response, values: Values) -> Floats:
     """The voltage across the RC branches."""
     return sum((ohm * samples.branch_current_a(tau_s) for ohm, tau_s in branches_of(values)), np.zeros(len(samples)))
 
 
-def visible_time_constants(samples: Samples, values: Values, fewest_steps: float = 0.5) -> Bounds:
+def visible_time_constants(samples: Response, values: Values, fewest_steps: float = 0.5) -> Bounds:
     """A branch much faster than the sampling is part of R0, and one much slower than the log is a capacitor."""
     step_s = samples.usual_step_s
     limits_s = (fewest_steps * step_s, 10 * max(samples.elapsed_s[-1], step_s))
     return {name: limits_s for name in values if name.startswith("tau")}
 
 
-def voltage_error_v(samples: Samples, values: Values, bulk_f: float | None, rested: bool) -> Floats:
+def voltage_error_v(samples: Response, values: Values, bulk_f: float | None, rested: bool) -> Floats:
     """Measured minus simulated voltage, over a stretch without a gap.
 
     The linear unknowns are solved for: the voltage at the start, the OCV's slope unless the bulk capacitance is
@@ -151,7 +152,7 @@ def voltage_error_v(samples: Samples, values: Values, bulk_f: float | None, rest
 
 
 def fit_response(
-    samples: Samples, start: Values, bulk_f: float | None, rested: bool = False, fewest_steps: float = 0.5
+    samples: Response, start: Values, bulk_f: float | None, rested: bool = False, fewest_steps: float = 0.5
 ) -> Fit:
     """Fit ``r0_ohm`` and each ``r<k>_ohm`` and ``tau<k>_s`` of `start` to the voltage.
 
@@ -163,13 +164,13 @@ def fit_response(
     return fit.extended(capacitances)
 
 
-def step_resistance_ohm(samples: Samples) -> float:
+def step_resistance_ohm(samples: Response) -> float:
     """The voltage's step per step in current, as a first guess at R0."""
     steps_a, steps_v = np.diff(samples.current_a), np.diff(samples.voltage_v)
     return float(steps_a @ steps_v / (steps_a @ steps_a + 1e-300))
 
 
-def check_sign(samples: Samples, name: str) -> None:
+def check_sign(samples: Response, name: str) -> None:
     """Refuse a log whose voltage falls as its current rises."""
     if step_resistance_ohm(samples) <= 0:
         raise CellgaugeError(

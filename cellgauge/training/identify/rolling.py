@@ -12,7 +12,7 @@ from cellgauge.errors import CellgaugeError
 from cellgauge.training.identify.least_squares import DETERMINED_SHARE, Values
 from cellgauge.training.identify.response import (
     FEWEST_SAMPLES,
-    Samples,
+    Response,
     accepted_samples,
     check_positive,
     check_sign,
@@ -102,8 +102,8 @@ def identify_rolling(
 
 
 def _windows(
-    stretch: Samples, window_s: float, every_s: float, bulk_f: float | None, least_step_a: float
-) -> Iterator[tuple[Samples, float]]:
+    stretch: Response, window_s: float, every_s: float, bulk_f: float | None, least_step_a: float
+) -> Iterator[tuple[Response, float]]:
     """Each window of a stretch, with the bulk capacitance around it."""
     elapsed_s = stretch.elapsed_s
     blocks = max(round(elapsed_s[-1] / (BULK_WINDOWS * window_s)), 1)
@@ -118,12 +118,12 @@ def _windows(
             yield stretch[start:stop], fitted_f[block]
 
 
-def _excited(samples: Samples, least_step_a: float) -> bool:
+def _excited(samples: Response, least_step_a: float) -> bool:
     """Whether the current changes, and early enough for the voltage's answer to be seen."""
     return bool(np.ptp(samples.current_a[2:-2]) > least_step_a and step_resistance_ohm(samples) > 0)
 
 
-def _bulk_capacitance_f(block: Samples, least_step_a: float) -> float:
+def _bulk_capacitance_f(block: Response, least_step_a: float) -> float:
     """Charge per volt of what is left of the voltage without the resistance and the branch."""
     if len(block) < FEWEST_SAMPLES or not _excited(block, least_step_a):
         return math.nan
@@ -135,7 +135,7 @@ def _bulk_capacitance_f(block: Samples, least_step_a: float) -> float:
     return 1 / max(np.linalg.lstsq(columns, bulk_v)[0][0], 1 / FLAT_OCV_F)
 
 
-def _row(window: Samples, bulk_f: float, least_step_a: float) -> dict[str, float]:
+def _row(window: Response, bulk_f: float, least_step_a: float) -> dict[str, float]:
     row = {"time_s": window.time_s[-1]}
     if not _excited(window, least_step_a):
         return row
@@ -148,7 +148,7 @@ def _row(window: Samples, bulk_f: float, least_step_a: float) -> dict[str, float
     return row | parameter_columns(randles | mapped) | extras
 
 
-def _subspace_estimate(window: Samples, bulk_f: float) -> Values:
+def _subspace_estimate(window: Response, bulk_f: float) -> Values:
     """The time constant from the subspace's pole. Given that, the resistances are linear."""
     output_v = window.voltage_v - window.integrated_as / bulk_f
     pole = np.clip(subspace_pole(window.current_a, output_v), 0.5, math.exp(-0.2 / len(window)))

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cellgauge.data.log import Floats
-from cellgauge.data.names import Unit, find_columns, spellings
-from cellgauge.data.opening import TableSource, open_table
+from cellgauge._types import Floats
 from cellgauge.data.options import ReadOptions
-from cellgauge.data.small_table import Column, SmallTable, read_table
+from cellgauge.data.tables.names import Unit, find_columns, spellings
+from cellgauge.data.tables.opening import TableSource, open_table
+from cellgauge.data.tables.small_table import Column, SmallTable, read_table
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.training.identify.elements import Complexes
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from cellgauge._types import Floats
 from cellgauge.cell.model import BRANCHES
-from cellgauge.data.log import Floats
 from cellgauge.errors import CellgaugeError
 from cellgauge.training.identify.elements import Complexes, Network, ladder, randles
 from cellgauge.training.identify.least_squares import Bounds, Fit, Parameter, Values, fit_parameters

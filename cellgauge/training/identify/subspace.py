@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from cellgauge.data.log import Floats
+from cellgauge._types import Floats
 from cellgauge.training.identify.least_squares import without
 
 HORIZON = 10

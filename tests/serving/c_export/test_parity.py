@@ -12,7 +12,7 @@ from onnx.numpy_helper import from_array, to_array
 import cellgauge
 from cellgauge.cell import model
 from cellgauge.cell.simulate import simulate
-from cellgauge.estimators.counting import KNEE_POINTS
+from cellgauge.estimators.soh.counting import KNEE_POINTS
 from cellgauge.features import windows
 from cellgauge.serving.c_export import tables
 from cellgauge.serving.c_export.export import LIBRARY

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import cellgauge
-from cellgauge.serving.gauge import Gauge
-from cellgauge.serving.service.batch import Batch
+from cellgauge.serving.gauge.gauge import Gauge
+from cellgauge.serving.service.batch import SampleBatch
 from cellgauge.serving.service.ingest import ingest
 from cellgauge.serving.service.schemas import BatchOptions
 
@@ -15,7 +15,7 @@ class Stream:
         self.gauge, self.saved, self.latest = Gauge.of(bundle), {}, None
 
     def send(self, readings, **options):
-        batch = Batch(["a"], [BatchOptions(**options)], np.array(readings), np.array([0, readings.shape[1]]))
+        batch = SampleBatch(["a"], [BatchOptions(**options)], np.array(readings), np.array([0, readings.shape[1]]))
         outcome = ingest(self.gauge, batch, self.saved)
         self.saved |= outcome.saved
         self.latest = outcome.latest.get("a", self.latest)

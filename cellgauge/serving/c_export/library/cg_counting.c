@@ -1,4 +1,4 @@
-/* Capacity, counted from full to the steep end of a discharge. Mirrors estimators/counting.py. */
+/* Capacity, counted from full to the steep end of a discharge. Mirrors estimators/soh/counting.py. */
 #include "cg_soh.h"
 
 #define COUNT_STD 0.003f

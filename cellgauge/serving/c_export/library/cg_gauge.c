@@ -1,4 +1,4 @@
-/* Starting a cell, and the work on one sample. Mirrors serving/gauge.py and serving/passes.py. */
+/* Starting a cell, and the work on one sample. Mirrors serving/gauge/gauge.py and serving/gauge/passes.py. */
 #include <string.h>
 
 #include "cg_power.h"

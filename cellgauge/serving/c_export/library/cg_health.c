@@ -1,4 +1,4 @@
-/* The SOH tracker: a Kalman filter over SOH and the models' offsets on this cell. Mirrors estimators/health.py.
+/* The SOH tracker: a Kalman filter over SOH and the models' offsets on this cell. Mirrors estimators/soh/tracker.py.
  *
  * The windows of one run share their error, so they are pooled into one measurement. Like a counted capacity, it stays
  * provisional until the run ends.

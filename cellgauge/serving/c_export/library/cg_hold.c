@@ -1,4 +1,4 @@
-/* A constant current or power held for a horizon, and the search for the largest. Mirrors estimators/hold.py. */
+/* A constant current or power held for a horizon, and the search for the largest. Mirrors estimators/power/hold.py. */
 #include <string.h>
 
 #include "cg_power.h"

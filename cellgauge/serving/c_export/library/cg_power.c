@@ -1,4 +1,4 @@
-/* The current and power limits. Mirrors estimators/power.py.
+/* The current and power limits. Mirrors estimators/power/capability.py.
  *
  * Usually one look at the horizon's end settles both. Otherwise the hold is simulated.
  */

@@ -1,4 +1,4 @@
-/* Sample checks. Mirrors data/screening.py and estimators/ranges.py. */
+/* Sample checks. Mirrors data/screening.py and estimators/soh/ranges.py. */
 #include "cg_screening.h"
 
 #define CLOCK_RESET_SAMPLES 3

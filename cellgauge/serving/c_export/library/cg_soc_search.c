@@ -1,4 +1,4 @@
-/* Find SOC from one sample, at the start and after a gap. Mirrors estimators/soc_search.py.
+/* Find SOC from one sample, at the start and after a gap. Mirrors estimators/soc/search.py.
  *
  * Bayes' rule is applied on a grid of SOC, with a Kalman update of the other states at each point, and the filter
  * carries on from the moments of that mixture.

@@ -1,4 +1,4 @@
-/* What the SOC filter believes, and how the voltage follows from it. Mirrors estimators/soc_state.py. */
+/* What the SOC filter believes, and how the voltage follows from it. Mirrors estimators/soc/state.py. */
 #include <float.h>
 
 #include "cg_soc.h"

@@ -1,4 +1,4 @@
-/* The sigma-point Kalman filter for SOC, by central differences. Mirrors estimators/spkf.py.
+/* The sigma-point Kalman filter for SOC, by central differences. Mirrors estimators/soc/spkf.py.
  *
  * The voltage bends along the surface SOC only, so two sigma points see a curve and the others reduce to Kalman's
  * formulas. A step costs three look-ups, and there is no factorisation that could fail.

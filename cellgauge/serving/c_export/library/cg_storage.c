@@ -1,4 +1,4 @@
-/* The saved form of a state: a header, and then the state's own bytes. Mirrors serving/state.py in purpose only, so
+/* The saved form of a state: a header, and then the state's own bytes. Mirrors serving/gauge/state.py in purpose only, so
  * neither reads what the other saved. */
 #include <string.h>
 

@@ -1,4 +1,4 @@
-/* Notice a sensor that repeats its reading, by what the other one says. Mirrors estimators/stuck.py. */
+/* Notice a sensor that repeats its reading, by what the other one says. Mirrors estimators/soc/stuck.py. */
 #include "cg_soc.h"
 
 #define FEWEST_HELD_SAMPLES 5

@@ -1,0 +1,1 @@
+"""Looking back at a log: health indicators, rest voltages and forecasts of life."""

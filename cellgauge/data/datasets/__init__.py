@@ -1,0 +1,1 @@
+"""Logs to labelled cells: folders, joining, cycles and capacity."""

@@ -1,0 +1,1 @@
+"""A table to a log: vendors, column names, units, sign and the checks of physics."""

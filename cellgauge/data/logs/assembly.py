@@ -1,0 +1,152 @@
+"""One cell's rows as a log: a time that runs on, and a charge counter that does not reset."""
+
+from datetime import UTC, datetime
+
+import numpy as np
+
+from cellgauge._types import Floats
+from cellgauge.data.log import Log
+from cellgauge.data.logs.conventions import Conventions
+from cellgauge.data.tables.names import CLOCK_FACE
+from cellgauge.errors import notice
+
+HOUR_S, DAY_S = 3600.0, 86400.0
+CLOCK_SLACK_S = 2.0
+"""Wall clocks are often written to the second."""
+
+
+class Assembler:
+    """Turns consecutive batches into chunks of a log, which do not depend on where the batches were cut."""
+
+    def __init__(self, conventions: Conventions, name: str, place: str, *, dated: bool, local_time: bool) -> None:
+        self.conventions, self.name, self.place = conventions, name, place
+        self._dated, self._local_time = dated, local_time
+        self._last: dict[str, float] = {}
+        self._carried: dict[str, float] = {}
+        self._origin_s = np.nan
+        self._repeated_days: set[float] = set()
+        self._rows = self._backward_steps = self._first_backward_row = 0
+        self._told: set[str] = set()
+
+    def chunk(self, values: dict[str, Floats]) -> Log:
+        """The next part of the log."""
+        readings = self.conventions.convert(self.conventions.by_role(values))
+        current_a = self.conventions.signed_current(readings)
+        date_s = self._dates(readings) if "date" in readings else None
+        time_s = self._time(readings, date_s)
+        step_s = time_s - self._before("time_s", time_s)
+        if (backward := step_s < 0).any():
+            self._first_backward_row = self._first_backward_row or self._rows + int(backward.argmax()) + 1
+            self._backward_steps += int(backward.sum())
+        self._rows += len(time_s)
+        return Log(
+            time_s,
+            current_a,
+            readings["voltage"] if "voltage" in readings else np.full(len(time_s), np.nan),
+            readings.get("temperature"),
+            readings.get("ambient"),
+            readings.get("cycle"),
+            self._net_capacity(readings, current_a, step_s),
+            date_s if self._dated else None,
+            self.name,
+        )
+
+    def finish(self) -> None:
+        """Report what only the whole log shows."""
+        if self._backward_steps:
+            notice(
+                f"{self.place}: time runs backwards at {self._backward_steps} of {self._rows} rows, first at "
+                f"measurement {self._first_backward_row}. The rows were kept."
+                + (
+                    " If time restarts at each step, give --column step_time=NAME; for many cells, --column cell=NAME."
+                    if self._backward_steps > 1
+                    else ""
+                )
+            )
+
+    def _before(self, key: str, values: Floats) -> Floats:
+        """For each row the last earlier value that is not missing, which may lie in an earlier batch."""
+        filled = np.append(self._last.get(key, np.nan), values)
+        if not np.isfinite(values).all():
+            filled = filled[np.maximum.accumulate(np.where(np.isfinite(filled), np.arange(len(filled)), 0))]
+        self._last[key] = filled[-1]
+        return filled[:-1]
+
+    def _running(self, key: str, jumps: Floats) -> Floats:
+        total = np.cumsum(np.append(self._carried.get(key, 0.0), jumps))[1:]
+        self._carried[key] = total[-1]
+        return total
+
+    def _dates(self, readings: dict[str, Floats]) -> Floats:
+        date_s = readings["date"]
+        if "later_date" not in readings:
+            return date_s
+        date_s, before_s = date_s.copy(), self._before("date", date_s)
+        for row in np.flatnonzero(readings["later_date"] > date_s):  # the hour that repeats: which time round is it?
+            day = round(readings["later_date"][row] / (30 * DAY_S))
+            if date_s[row] < before_s[row] - 60:
+                self._repeated_days.add(day)
+            if day in self._repeated_days:
+                date_s[row] = readings["later_date"][row]
+        if self._local_time and self.conventions.clock == "date":
+            self._look_for_daylight_saving(date_s, date_s - before_s)
+        return date_s
+
+    def _look_for_daylight_saving(self, date_s: Floats, step_s: Floats) -> None:
+        for row in np.flatnonzero(((step_s >= -HOUR_S) & (step_s < -HOUR_S / 2)) | (abs(step_s - 4050) <= 450)):
+            moment = datetime.fromtimestamp(np.clip(date_s[row], 0, 4e9), UTC)
+            if moment.month in (3, 4, 9, 10, 11) and moment.weekday() == 6 and moment.hour <= 4:
+                self._tell(
+                    f"the clock jumps by an hour at {moment:%Y-%m-%d %H:%M}, as it does for daylight saving. "
+                    "If so, give --timezone, such as Europe/Berlin."
+                )
+
+    def _time(self, readings: dict[str, Floats], date_s: Floats | None) -> Floats:
+        role = self.conventions.clock
+        if role == "date":
+            assert date_s is not None
+            if np.isnan(self._origin_s):
+                self._origin_s = date_s[np.isfinite(date_s).argmax()]
+            return np.round(date_s - self._origin_s, 6)
+        time_s = readings[role]
+        if role == "step_time":
+            before_s = self._before(role, time_s)
+            lost_s = before_s
+            if date_s is not None:  # the wall clock also knows of a pause between steps
+                pause_s = date_s - self._before("step_date", date_s) - time_s
+                lost_s = before_s + np.where(pause_s > CLOCK_SLACK_S, pause_s, 0.0)
+            return np.round(time_s + self._running(role, np.where(time_s < before_s, lost_s, 0.0)), 9)
+        if self.conventions.units[role] == CLOCK_FACE:
+            before_s = self._before(role, time_s)
+            midnight = (before_s < DAY_S) & (before_s - time_s > DAY_S - HOUR_S)
+            if midnight.any():
+                self._tell("the time of day passes midnight, so a day was added each time that it does.")
+            return time_s + self._running(role, np.where(midnight, DAY_S, 0.0))
+        return time_s
+
+    def _net_capacity(self, readings: dict[str, Floats], current_a: Floats, step_s: Floats) -> Floats | None:
+        if "net_capacity" in readings:
+            counter_ah = readings["net_capacity"]
+            before_ah, before_a = self._before("net", counter_ah), self._before("current", current_a)
+            possible_ah = 1.5 * np.fmax(np.abs(current_a), np.abs(before_a)) * np.abs(step_s) / HOUR_S + 1e-9
+            reset = (np.abs(counter_ah) <= possible_ah) & (np.abs(before_ah) > 3 * possible_ah + 1e-4)
+            if not self.conventions.known.fixed:
+                counter_ah = counter_ah + self._running("net", np.where(reset, before_ah, 0.0))
+            elif reset.any():
+                self._tell("the net capacity resets to zero. To go by the current, give --column net_capacity=")
+        elif "charged" in readings:
+            counter_ah = self._rising("charged", readings) - self._rising("discharged", readings)
+        else:
+            return None
+        return counter_ah if self.conventions.counter_sign > 0 else 0.0 - counter_ah
+
+    def _rising(self, role: str, readings: dict[str, Floats]) -> Floats:
+        """A counter that only rises, until it restarts: at a step, a cycle or anywhere else."""
+        counter_ah = np.abs(readings[role])
+        before_ah = self._before(role, counter_ah)
+        return counter_ah + self._running(role, np.where(counter_ah < 0.99 * before_ah, before_ah, 0.0))
+
+    def _tell(self, message: str) -> None:
+        if message not in self._told:
+            self._told.add(message)
+            notice(f"{self.place}: {message}")

@@ -1,0 +1,289 @@
+"""A file's units, sign and kind of time, settled from its header and its first rows.
+
+What the user gives is final. What a fixed format prescribes is questioned but kept. Anything else is corrected, with
+a notice, where the readings leave no doubt, and refused where they show a fault but not its remedy.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from cellgauge._types import Floats
+from cellgauge.data.logs import evidence
+from cellgauge.data.logs.columns import SourceColumn
+from cellgauge.data.logs.formats import GENERIC, Format
+from cellgauge.data.options import ReadOptions
+from cellgauge.data.tables.names import AMPERE, CLOCK_FACE, MILLIVOLT, ROLE_UNITS, SECOND, VOLT, Unit, in_base_unit
+from cellgauge.errors import CellgaugeError, notice
+
+HIGHEST_V = 1000.0
+HIGHEST_CELL_V = 5.5
+DOUBTFUL_CELL_A, HIGHEST_CELL_A = 400.0, 1500.0
+COUNTERS = ("net_capacity", "charged", "discharged")
+
+
+@dataclass
+class Conventions:
+    """How a table's numbers become a log's. `settle` fills it in."""
+
+    source: str
+    known: Format
+    options: ReadOptions
+    sources: dict[str, SourceColumn]
+    assumed: list[str]
+    units: dict[str, Unit] = field(default_factory=dict)
+    clock: str = "time"
+    """The role whose column gives the time. `step_time` restarts and is summed; `date` counts from the first row."""
+    renamed: dict[str, str] = field(default_factory=dict)
+    sign: float = 1.0
+    sign_by_state: bool = False
+    counter_sign: float = 1.0
+    _may_be_unsigned: bool = True
+
+    def settle(self, head: dict[str, Floats]) -> None:
+        """Decide from the first rows of one cell."""
+        self._settle_clock(head)
+        for role, source in self.sources.items():
+            if ROLE_UNITS.get(role):
+                self.units.setdefault(
+                    role, source.unit or self.known.units.get(role) or next(iter(ROLE_UNITS[role].values()))
+                )
+        self._settle_time_unit(self.by_role(head))
+        head = self.by_role(head)
+        self._settle_levels(head)
+        readings = self.convert(head)
+        self._settle_sign(readings)
+        self._settle_temperatures(readings)
+        self._settle_counters(readings)
+        unstated = [
+            role for role in ("time", "current", "voltage") if role in self.sources and not self.sources[role].unit
+        ]
+        if unstated:
+            listed = ", ".join(f"{self.sources[role].label!r} in {self.units[role].symbol}" for role in unstated)
+            if self.known is GENERIC:
+                self._warn(f"some columns state no unit. Read: {listed}. If not, give --unit ROLE=UNIT.")
+            else:
+                self.assumed.append(f"Units are the cycler's usual ones: {listed}.")
+
+    def by_role(self, values: dict[str, Floats]) -> dict[str, Floats]:
+        """Move columns to the roles that their content showed."""
+        moved = {new: values[old] for old, new in self.renamed.items()}
+        return {role: column for role, column in values.items() if role not in self.renamed} | moved
+
+    def convert(self, values: dict[str, Floats]) -> dict[str, Floats]:
+        """The columns that are in use, in base units."""
+        used = {role: column for role, column in values.items() if role in self.sources or role == "later_date"}
+        return {role: in_base_unit(column, self.units.get(role)) for role, column in used.items()}
+
+    def signed_current(self, readings: dict[str, Floats]) -> Floats:
+        """The current, positive on charge. A long file may reach its first discharge late, so this keeps watch."""
+        current = readings["current"] if self.sign > 0 else 0.0 - readings["current"]
+        if self._may_be_unsigned and evidence.has_both_signs(current):
+            self._may_be_unsigned = False
+        state = readings.get("state")
+        if state is not None and not self.sign_by_state and min(evidence.state_agreement(current, state)) < -0.9:
+            self._follow_state()
+        if state is not None and self.sign_by_state:
+            return np.where(state == 0, current, state * np.abs(current)) + 0.0
+        if self._may_be_unsigned and "voltage" in readings and evidence.is_unsigned(current, readings["voltage"]):
+            self._report_unsigned()
+        return current
+
+    def _follow_state(self) -> None:
+        label = self.sources["state"].label
+        if self.known.fixed or self.options.sign == "charge-positive" or not self._may_be_unsigned:
+            self._warn(f"the current's sign contradicts column {label!r}. It was kept: check it.")
+            self.sources.pop("state")
+            return
+        self.sign_by_state = True
+        if self.known is GENERIC:
+            self._warn(f"the current's sign does not follow column {label!r}, so it was taken from that column.")
+        else:
+            self.assumed.append(f"The current is unsigned, and takes its sign from {label!r}.")
+
+    def _report_unsigned(self) -> None:
+        message = (
+            "the voltage both rises and falls under a current of one sign, so the current looks unsigned. Make it "
+            "negative on discharge, or name the column of the step's type with --column state=NAME."
+        )
+        if not (self.known.fixed or self.options.sign):
+            raise CellgaugeError(f"{self.source}: {message} If it is right, give --sign.")
+        self._warn(message)
+        self._may_be_unsigned = False
+
+    def _settle_clock(self, head: dict[str, Floats]) -> None:
+        """Find out whether numbers under a time's name are dates, and the reverse."""
+        sources = self.sources
+        if "date" in sources and "later_date" not in head:
+            stated = sources["date"].unit if sources["date"].unit != Unit("UTC") else None
+            unit = self.options.unit("date") or evidence.date_unit(head["date"], spreadsheet=not self.known.fixed)
+            if unit or (stated and self.known.fixed):
+                self.units["date"] = (stated if self.known.fixed else None) or unit or SECOND
+            elif "time" in sources or "step_time" in sources:
+                self.assumed.append(f"{sources.pop('date').label!r} holds no dates that are known, and was left out.")
+            else:
+                self._rename("date", "time")
+        elif "time" in sources and "date" not in sources and not self.known.fixed:
+            unit = evidence.date_unit(head["time"], spreadsheet=sources["time"].unit is None)
+            if unit and (self.options.unit("time") or sources["time"].unit) in (None, unit):
+                self._rename("time", "date")
+                self.units["date"] = unit
+                self.assumed.append(f"{sources['date'].label!r} holds dates, in {unit.symbol}.")
+        self.clock = next(role for role in ("time", "step_time", "date") if role in sources)
+        if self.clock == "step_time":
+            self.assumed.append(f"{sources['step_time'].label!r} restarts at each step, and is summed.")
+
+    def _rename(self, old: str, new: str) -> None:
+        self.sources[new], self.renamed[old] = self.sources.pop(old), new
+
+    def _settle_time_unit(self, head: dict[str, Floats]) -> None:
+        if self.clock == "date":
+            return
+        role, label, unit = self.clock, self.sources[self.clock].label, self.units[self.clock]
+        date_s = in_base_unit(head["date"], self.units["date"]) if "date" in self.sources else None
+        shown, pace = (None, np.nan) if date_s is None else evidence.time_unit_by_clock(head[role], date_s)
+        if shown and shown[1:] != unit[1:]:
+            if self._is_open(role) and unit != CLOCK_FACE:
+                self.units[role] = shown
+                if self.sources[role].unit:
+                    self._warn(f"by the wall clock, {label!r} is in {shown.symbol}, and was read so.")
+            else:
+                self._warn(
+                    f"by the wall clock, {label!r} is in {shown.symbol}. If so, give --unit {role}={shown.symbol}."
+                )
+        elif not shown and np.isfinite(pace):
+            self._warn(f"{label!r} does not keep pace with the wall clock: {pace:.3g} s pass per count. Check both.")
+        elif not shown and role not in self.options.units:
+            self._question_pace(in_base_unit(head[role], unit), head)
+        if shown and not self.sources[role].unit:
+            self.sources[role] = self.sources[role]._replace(unit=self.units[role])
+            self.assumed.append(f"By the wall clock, {label!r} is in {shown.symbol}.")
+        if role == "time" and not self.known.fixed and self._is_step_time(head, date_s):
+            self._warn(f"{label!r} restarts at each step, so the steps' times were summed.")
+            self.units["step_time"], self.clock = self.units["time"], "step_time"
+            self.renamed = dict.fromkeys(self.renamed or ["time"], "step_time")
+            self.sources["step_time"] = self.sources.pop("time")
+
+    def _question_pace(self, time_s: Floats, head: dict[str, Floats]) -> None:
+        """Without a wall clock, only a pace that no battery keeps gives a wrong unit away."""
+        label, step_s = self.sources[self.clock].label, evidence.level(np.diff(time_s))
+        remedy = f"Check the unit of {label!r}, and give --unit {self.clock}=UNIT."
+        is_brief = (
+            "voltage" in head and len(time_s) > 20 and 0 < step_s * len(time_s) < (60 if self.known.fixed else 300)
+        )
+        if not self.sources[self.clock].unit and self.clock in self.known.units:
+            self._warn(f"no wall clock confirms that time is in {self.units[self.clock].symbol}. {remedy}")
+        elif len(time_s) > 20 and step_s >= 1000:
+            self._warn(f"samples are {step_s:g} s apart, as if time were in milliseconds. {remedy}")
+        elif (
+            is_brief
+            and evidence.level(head["voltage"]) > 1
+            and max(evidence.drift(head["current"], head["voltage"])) > 0.2
+        ):
+            self._warn(f"the cell fills or empties within {step_s * len(time_s):.3g} s. {remedy}")
+
+    @staticmethod
+    def _is_step_time(head: dict[str, Floats], date_s: Floats | None) -> bool:
+        """Time restarts while the wall clock runs on, or, without one, again and again just as the current changes."""
+        rows, current = evidence.restarts(head["time"]), head["current"]
+        if date_s is not None:
+            return len(rows) > 0 and bool(np.all(date_s[rows] >= date_s[rows - 1]))
+        changes = np.abs(current[rows + 1] - current[rows - 1]) > 0.01 * evidence.level(current, 0.99)
+        return len(rows) > 1 and changes.mean() > 0.6
+
+    def _settle_levels(self, head: dict[str, Floats]) -> None:
+        if "voltage" not in head:
+            return
+        label, voltage_v = self.sources["voltage"].label, in_base_unit(head["voltage"], self.units["voltage"])
+        high_v, rescaled = evidence.level(voltage_v, 0.9), False
+        if high_v > HIGHEST_V and self.units["voltage"] == VOLT and "voltage" not in self.options.units:
+            if rescaled := self._is_open("voltage"):
+                self._warn(f"{label!r} reaches {high_v:g}, so it was read as mV. If not, give --unit voltage=V.")
+                self.units["voltage"], high_v = MILLIVOLT, high_v / 1000
+            else:
+                self._warn(f"{label!r} reaches {high_v:g}. If that is mV, give --unit voltage=mV.")
+        elif self.units["voltage"] == MILLIVOLT and 0.001 < high_v < 0.005 and "voltage" not in self.options.units:
+            self._warn(f"{label!r} is only about {1000 * high_v:.3g} mV. If that is volts, give --unit voltage=V.")
+        if np.count_nonzero(voltage_v < 0) > 0.05 * len(voltage_v):
+            self._warn(f"{label!r} is negative. That is usual in a half cell; otherwise check the leads.")
+        source, high_a = self.sources["current"], evidence.level(head["current"], 0.99)
+        if self.units["current"] != AMPERE or "current" in self.options.units:
+            return
+        problem = f"{source.label!r} reaches {high_a:g}, which may be mA. Give --unit current=mA or --unit current=A."
+        if (
+            source.unit is None
+            and self.known is GENERIC
+            and (high_a > 20 if rescaled else high_a > DOUBTFUL_CELL_A and high_v < 20)
+        ):
+            raise CellgaugeError(f"{self.source}: {problem}")
+        if high_a > HIGHEST_CELL_A or (high_a > DOUBTFUL_CELL_A and high_v < HIGHEST_CELL_V):
+            self._warn(problem)
+
+    def _settle_sign(self, readings: dict[str, Floats]) -> None:
+        if self.options.sign:
+            self.sign = -1.0 if self.options.sign == "discharge-positive" else 1.0
+        current = self.sign * readings["current"]
+        charge, discharge = evidence.state_agreement(current, readings["state"]) if "state" in readings else (0, 0)
+        if charge < -0.9 and discharge < -0.9:
+            self._reverse(f"column {self.sources['state'].label!r} says that positive current discharges")
+        if max(abs(charge), abs(discharge)) > 0.9 or "voltage" not in readings:
+            return
+        present = np.isfinite(current + readings["voltage"])
+        current, voltage = current[present], readings["voltage"][present]
+        if not current.any() or evidence.is_unsigned(current, voltage):
+            return
+        response, steps = evidence.step_response(current, voltage)
+        along, against = evidence.drift(current, voltage)
+        open_to_doubt = self.known is GENERIC and not self.options.sign
+        by_steps = response < -0.8 and (steps >= 3 or against > max(along, 0.002 if open_to_doubt else 0.02))
+        by_drift = response <= 0 and against > max(5 * along, 0.04 if open_to_doubt else 0.1)
+        if by_steps or by_drift:
+            self._reverse("the voltage falls when the current is positive")
+        elif open_to_doubt and response < 0.5 and along < max(5 * against, 0.005):
+            self._warn("the voltage does not show whether positive current charges, as was assumed. Give --sign.")
+
+    def _reverse(self, reason: str) -> None:
+        if self.known is GENERIC and not self.options.sign:
+            self.sign = -1.0
+            self._warn(f"{reason}, so the current's sign was reversed. To keep it, give --sign charge-positive.")
+        else:
+            other = "discharge-positive" if self.sign > 0 else "charge-positive"
+            self._warn(f"{reason}. If the sign is wrong, give --sign {other}.")
+
+    def _settle_temperatures(self, readings: dict[str, Floats]) -> None:
+        for role in {"temperature", "ambient"} & set(readings):
+            label, usual = self.sources[role].label, evidence.level(readings[role])
+            if (
+                not (self.known.fixed or self.known is GENERIC or role in self.options.columns)
+                and (readings[role] == 0).all()
+            ):
+                self.assumed.append(f"{label!r} reads exactly 0, as it does with no sensor, and was left out.")
+                del self.sources[role]
+            elif 230 < usual < 350 or (60 < usual < 230 and not self.sources[role].unit):
+                self._warn(f"{label!r} is about {usual:g}, which is odd in degC. Check it, or give --unit {role}=UNIT.")
+
+    def _settle_counters(self, readings: dict[str, Floats]) -> None:
+        """A counter is trusted over the current later on, so it has to agree with the current here."""
+        if "net_capacity" in readings:
+            roles, counter_ah = ["net_capacity"], readings["net_capacity"]
+        elif "charged" in readings and "discharged" in readings and not self.sign_by_state:
+            roles, counter_ah = ["charged", "discharged"], np.abs(readings["charged"]) - np.abs(readings["discharged"])
+        else:
+            roles = []
+        if roles:
+            ratio = evidence.counter_ratio(readings[self.clock], self.signed_current(readings), counter_ah)
+            if -1.25 < ratio < -0.8 and (self.options.sign or not self.known.fixed):
+                self.counter_sign = -1.0
+            elif not (np.isnan(ratio) or 0.8 < ratio < 1.25):
+                problem = f"{self.sources[roles[0]].label!r} moves {ratio:.3g} times as fast as the current implies"
+                outcome = "" if self.known.fixed else ", and was left out"
+                self._warn(f"{problem}{outcome}. Check the units of time, current and charge.")
+                roles = roles if self.known.fixed else []
+        for role in set(COUNTERS) - set(roles):
+            self.sources.pop(role, None)
+
+    def _is_open(self, role: str) -> bool:
+        return not self.known.fixed and role not in self.options.units
+
+    def _warn(self, message: str) -> None:
+        notice(f"{self.source}: {message}")

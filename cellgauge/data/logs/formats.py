@@ -1,0 +1,171 @@
+"""The formats of logs. Each says how it is recognised and where it departs from the common names."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from cellgauge.data.tables.names import HOUR, MINUTE, Unit
+
+BDF_NAMES = {
+    "time_s": ("Test Time / s", "test_time_second"),
+    "current_a": ("Current / A", "current_ampere"),
+    "voltage_v": ("Voltage / V", "voltage_volt"),
+    "temperature_c": ("Surface Temperature / degC", "surface_temperature_celsius"),
+    "ambient_c": ("Ambient Temperature / degC", "ambient_temperature_celsius"),
+    "cycle": ("Cycle Count / 1", "cycle_count"),
+    "net_capacity_ah": ("Net Capacity / Ah", "net_capacity_ah"),
+    "unix_time_s": ("Unix Time / s", "unix_time_second"),
+}
+"""Each field of a log, with its label and its snake-case name in the Battery Data Format."""
+
+COMMON_NAMES = {
+    "time": "test time, total time, elapsed time, time elapsed, elapsed, run time, time, relative time, rel time, "
+    "uptime, seconds, secs, millis, t, zeit, temps, tiempo, 总时间, 测试时间, 时间",
+    "step_time": "step time",
+    "date": "unix time, date time, timestamp, date and time, absolute time, real time, system time, unix timestamp, "
+    "epoch time, epoch, unix, utc time, utc, local time, ts, recorded at, created at, date, zeitstempel, datum, "
+    "绝对时间, 系统时间, 日期",
+    "current": "current, cell current, battery current, batt current, bat current, pack current, current measured, "
+    "measured current, curr, cur, amps, amperes, i, i cell, i batt, i bat, i pack, strom, courant, corriente, 电流",
+    "voltage": "voltage, cell voltage, terminal voltage, battery voltage, batt voltage, bat voltage, voltage measured, "
+    "measured voltage, pack voltage, potential, volts, volt, vol, v, u, v cell, u cell, v batt, v bat, u batt, u bat, "
+    "v pack, spannung, tension, voltaje, 电压",
+    "temperature": "surface temperature, surface temperature t1, temperature t1, cell temperature, cell temp, "
+    "battery temperature, battery temp, batt temp, bat temp, surface temp, temperature measured, temperature, temp, "
+    "temperature 1, temp 1, pack temperature, pack temp, t cell, t batt, t bat, t1, t, temperatur, temperatura, 温度",
+    "ambient": "ambient temperature, ambient temp, environment temperature, chamber temperature, chamber temp, "
+    "ambient, t ambient, t amb, t env, 环境温度",
+    "cycle": "cycle count, cycle index, cycle number, cycle no, cycle num, cycle id, cycle, cyc, zyklus, 循环号, 循环",
+    "net_capacity": "net capacity",
+    "charged": "charge capacity, charging capacity",
+    "discharged": "discharge capacity, discharging capacity",
+    "state": "step type, state, status, mode, step name, step mode, direction, 状态, 工步类型, 工步状态",
+    "cell": "cell id, cell name, battery id, battery name, cell, battery, cell no, cell number, serial number, serial, "
+    "device id, pack id, module id, unit id, asset id, vehicle id, vin, device, id",
+}
+"""The names of each role, best first. Case, spaces, punctuation and a unit at the end do not matter."""
+
+
+@dataclass(frozen=True)
+class Format:
+    """A family of files.
+
+    Attributes
+    ----------
+    signature
+        A pattern that is sought in the text above the header, followed by the header with one label on each line.
+    names
+        Names by role, which go before the common ones. None leaves a role unread.
+    units
+        The unit of a column that states none, by role. Otherwise it is s, A, V, degC or Ah.
+    date_order
+        How the maker writes dates, for files whose dates do not show it.
+    fixed
+        The format prescribes sign and units, so the checks warn and change nothing.
+    cutoff_v
+        The voltage down to which the publisher counts capacity.
+    """
+
+    name: str
+    signature: str
+    names: Mapping[str, str | None] = field(default_factory=dict)
+    units: Mapping[str, Unit] = field(default_factory=dict)
+    date_order: str | None = None
+    fixed: bool = False
+    cutoff_v: float | None = None
+
+
+_NO_COUNTERS = {"charged": None, "discharged": None}
+GENERIC = Format("Table", "")
+FORMATS = (
+    Format("NASA ageing set", r"\ANASA set", fixed=True, cutoff_v=2.7),
+    Format(
+        "Battery Data Format",
+        r"\A(?=.*^(current / a|current_ampere)$)(?=.*^((test|unix) time / m?s|(test|unix)_time_(milli)?second)$)",
+        _NO_COUNTERS,
+        fixed=True,
+    ),
+    Format("cellgauge's own names", r"\A(?=.*^(?-i:current_a)$)(?=.*^time_s$)", _NO_COUNTERS, fixed=True),
+    Format("Kollmeyer set", r"\AMATLAB file.*^battery_temp_degc$", {"net_capacity": "ah"}, date_order="mdy"),
+    Format("Battery Archive", r"^environment_temperature ?\(c\)$"),
+    Format(
+        "BioLogic",
+        r"(EC|BT)-Lab ASCII FILE|^<?(ewe|ecell)>?/m?v$",
+        {
+            "voltage": "ecell, ewe-ece, ewe",
+            "current": "i",
+            "cycle": "cycle number, z cycle",
+            "net_capacity": "q-qo",
+            "state": None,
+        },
+        date_order="mdy",
+    ),
+    Format(
+        "BaSyTec",
+        r"basytec|^~time ?\[",
+        {"cycle": "cyc-count", "net_capacity": "ah", "state": "command", "date": "date time, date and time"},
+        {"time": HOUR},
+        date_order="dmy",
+    ),
+    Format("Novonix", r"novonix|^run time \(h\)$.*^potential", {"state": None}, {"time": HOUR}),
+    Format(
+        "Digatron",
+        r"^(prog(ram)?\.? ?(time|duration)|progr\. ?zeit|ahaccu)",
+        {
+            "time": "prog time, program time, program duration, progr zeit",
+            "step_time": "step time, step duration",
+            "temperature": "temperature, t1, logtemp001",
+            "ambient": "tenv, chambert",
+            "net_capacity": "ahaccu, capacity",
+        },
+        date_order="mdy",
+    ),
+    Format(
+        "Maccor",
+        r"^(dpt time|rec#|cyc#|cycle [pc]|m?amp-hr)$",
+        {
+            "time": "test time, test",
+            "step_time": "step time",
+            "date": "dpt time",
+            "current": "current, amps, mamps",
+            "voltage": "voltage, volts, mvolts",
+            "cycle": "cyc, cycle c, cycle p, cycle",
+            "state": "state, md, mode",
+            "temperature": "temp 1, aux 1 temp, temperature",
+            "ambient": "ev temp",
+        },
+        {"time": MINUTE},
+        date_order="mdy",
+    ),
+    Format(
+        "Landt",
+        r"^(date.time.iso.string|testtime(/\w+)?|systime|step-index|测试时间(/\w+)?)$",
+        {"date": "date time iso string, systime, dpt-time", "state": "step name, step-state, state, 工作模式, 状态"},
+        date_order="mdy",
+    ),
+    Format(
+        "Neware",
+        r"\ANeware binary|^(datapoint|record (id|index|number)|记录序号|数据序号"
+        r"|d?chg\. cap\..*|[^\n]*\(h:min:s\.ms\))$",
+        {
+            "time": "total time, cumulative time, test time, 总时间",
+            "step_time": "time, relative time, step time, 相对时间, 时间",
+            "temperature": "t1, aux t1, temperature, auxiliary channel tu1 t",
+            "charged": "chg cap, charge capacity",
+            "discharged": "dchg cap, discharge capacity",
+        },
+    ),
+    Format(
+        "Arbin",
+        r"^data[ _]point$|^test[ _]time.*^(step|cycle)[ _]index$",
+        {"temperature": "aux temperature 1, aux temperature, temperature c 1, aux temperature c 1, temperature"},
+        date_order="mdy",
+    ),
+)
+
+
+def recognise(preamble: str, header: tuple[str, ...]) -> Format:
+    """The first format whose signature fits."""
+    text = "\n".join([preamble[:2000], *(label.strip()[:80] for label in header)])
+    flags = re.IGNORECASE | re.MULTILINE | re.DOTALL
+    return next((entry for entry in FORMATS if re.search(entry.signature, text, flags)), GENERIC)

@@ -1,0 +1,1 @@
+"""State of health: the tracker, and each kind of evidence for it."""

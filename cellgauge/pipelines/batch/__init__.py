@@ -1,0 +1,1 @@
+"""Many logs at once: workers, Dask and the journal."""

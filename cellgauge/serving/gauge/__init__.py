@@ -1,0 +1,1 @@
+"""The monitor, its passes and its state, for a cell and for a pack."""

@@ -1,0 +1,106 @@
+"""A bundle made ready to run. It holds no cell's state, so monitors and threads share it."""
+
+import math
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from cellgauge._types import Records
+from cellgauge.bundle.bundle import Bundle
+from cellgauge.cell.model import pack_circuits
+from cellgauge.errors import CellgaugeError
+from cellgauge.estimators.soh.tracker import HIGHEST_SOH, LOWEST_SOH, forget_models, health_start
+from cellgauge.features.windows import N_FEATURES
+from cellgauge.serving.gauge.graphs import EVIDENCE, HealthModels
+from cellgauge.serving.gauge.passes import CONSTANTS, Bounds, find_evidence, track_charge, track_health
+from cellgauge.serving.gauge.state import STATE
+
+if TYPE_CHECKING:
+    from cellgauge.serving.gauge.chosen_filter import ChosenFilter
+
+INITIAL_SOC_STD, INITIAL_SOH_STD = 0.3, 0.02
+
+_NO_EVIDENCE = np.empty((0, len(EVIDENCE)))
+_GAUGES: "WeakKeyDictionary[Bundle, Gauge]" = WeakKeyDictionary()
+
+
+class Gauge:
+    """The packed constants and the ONNX sessions of a bundle."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        manifest = self.manifest = bundle.manifest
+        self.bundle_id = int(bundle.id, 16)
+        self.circuits = pack_circuits(bundle.circuits)
+        self.class_edges = np.array(manifest.class_edges, dtype=float)
+        self.models = HealthModels(bundle) if manifest.windows else None
+        self._packed = np.zeros(1, CONSTANTS)
+        self.constants = self._packed[0]
+        self.constants["rated_capacity_ah"] = manifest.rated_capacity_ah
+        self.constants["learned"] = manifest.windows is not None
+        for name in ("sample_limits", "ranges", "windows", "knee", "health"):
+            if part := getattr(manifest, name):
+                self.constants[name] = part.pack()
+        self.constants["power"] = manifest.power.pack(bundle.circuits[0].thermal)
+
+    @classmethod
+    def of(cls, bundle: Bundle) -> "Gauge":
+        """The bundle's gauge, which is made once."""
+        if bundle not in _GAUGES:
+            _GAUGES[bundle] = cls(bundle)
+        return _GAUGES[bundle]
+
+    def new_state(
+        self,
+        initial_soc: float | None = None,
+        initial_soc_std: float = INITIAL_SOC_STD,
+        initial_soh: float | None = None,
+        initial_soh_std: float = INITIAL_SOH_STD,
+    ) -> Records:
+        """An array that holds the state of one cell before its first sample."""
+        _check_fraction("initial SOC", initial_soc, 0.0, 1.0)
+        _check_fraction("initial SOC's standard deviation", initial_soc_std, 1e-6, 1.0)
+        _check_fraction("initial SOH", initial_soh, LOWEST_SOH, HIGHEST_SOH)
+        _check_fraction("initial SOH's standard deviation", initial_soh_std, 1e-6, 1.0)
+        state, prior = np.zeros(1, STATE), self.manifest.health
+        state["bundle_id"], state["rated_capacity_ah"] = self.bundle_id, self.manifest.rated_capacity_ah
+        state["initial_soc"] = math.nan if initial_soc is None else initial_soc
+        state["initial_soc_std"] = initial_soc_std
+        soh, soh_std = (prior.prior_soh, prior.prior_std) if initial_soh is None else (initial_soh, initial_soh_std)
+        health_start(state[0]["health"], self.constants["health"], float(soh), float(soh_std))
+        return state
+
+    def adopt(self, state: Records) -> None:
+        """Take over a state that another bundle left. SOC and SOH carry on, and the old models' windows are dropped."""
+        record = state[0]
+        if record["bundle_id"] == self.bundle_id:
+            return
+        if record["rated_capacity_ah"] != self.manifest.rated_capacity_ah:
+            raise CellgaugeError(
+                f"The state is of a cell rated {record['rated_capacity_ah']:g} Ah, and the bundle is for "
+                f"{self.manifest.rated_capacity_ah:g} Ah. Use a bundle for the same cell type, or start afresh."
+            )
+        forget_models(record["health"], self.constants["health"])
+        record["health"]["soh_class"] = min(record["health"]["soh_class"], len(self.circuits))
+        for part in ("windowing", "count", "resistance"):
+            record[part] = np.zeros((), STATE[part])
+        record["bundle_id"] = self.bundle_id
+
+    def advance(self, states: Records, rows: Records, bounds: Bounds, chosen: "ChosenFilter | None" = None) -> None:
+        """Fill in the estimates of rows that hold samples, and move the states on. See `passes` for the layout.
+
+        A chosen filter belongs to one cell, so the batch must then hold that cell alone.
+        """
+        features = np.empty((len(rows), N_FEATURES))
+        windows = find_evidence(states, self._packed, rows, bounds, features)
+        evidence = self.models(features[:windows]) if windows and self.models else _NO_EVIDENCE
+        track_health(states, self._packed, self.class_edges, rows, bounds, evidence)
+        if chosen is None:
+            track_charge(states, self._packed, self.circuits, rows, bounds)
+        else:
+            chosen.track(states, self._packed, self.circuits, rows)
+
+
+def _check_fraction(name: str, value: float | None, lowest: float, highest: float) -> None:
+    if value is not None and not lowest <= value <= highest:
+        raise CellgaugeError(f"The {name} is {value:g}. Give a fraction from {lowest:g} to {highest:g}, not percent.")

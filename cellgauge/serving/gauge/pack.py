@@ -1,0 +1,162 @@
+"""A pack's gauge: one cell's gauge for each series group, and what follows for the string.
+
+A group counts as its average cell, which carries the pack's current over the number in parallel.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from cellgauge._compile import kernel
+from cellgauge._types import Record, Records
+from cellgauge.cell.circuit import clip, conditions_at, terminal_voltage
+from cellgauge.data.pack_log import PackLog
+from cellgauge.data.screening import BAD_SAMPLE, GAP
+from cellgauge.serving.gauge.gauge import Gauge
+from cellgauge.serving.gauge.passes import ROW, present_capability
+
+PACK_ROW = np.dtype(
+    [
+        ("time_s", "f8"),
+        ("soc", "f8"),
+        ("usable_charge_ah", "f8"),
+        ("usable_capacity_ah", "f8"),
+        ("imbalance", "f8"),
+        ("lowest_soh", "f8"),
+        ("weakest_group", "i8"),
+        ("discharge_limit_a", "f8"),
+        ("charge_limit_a", "f8"),
+        ("discharge_limit_w", "f8"),
+        ("charge_limit_w", "f8"),
+        ("flags", "u1"),
+    ]
+)
+
+_GROUP = np.dtype(
+    [
+        ("number", "i8"),
+        ("unseen_ah", "f8"),  # through one of its cells since its last good sample
+        ("charge_a", "f8"),
+        ("unloaded_v", "f8"),
+        ("charging_v", "f8"),  # at its own limit
+    ]
+)
+_CHUNK_SAMPLES = 2**18
+
+
+class PackRows(NamedTuple):
+    """Estimates for a stretch of a log: a `PACK_ROW` per sample, and beside it a `ROW` for each group."""
+
+    pack: Records
+    groups: Records
+
+
+def track_pack(gauge: Gauge, start: Records, log: PackLog, parallel: int) -> Iterator[PackRows]:
+    """Estimate a log, stretch by stretch. Every group begins from the state `start`."""
+    series = len(log.groups)
+    states, bounds, groups = np.repeat(start, series), np.arange(series + 1), np.zeros(series, _GROUP)
+    packed, length = np.array([gauge.constants]), max(_CHUNK_SAMPLES // series, 1)
+    groups["number"] = log.groups
+    for first in range(0, len(log.time_s), length):
+        part = slice(first, first + length)
+        rows = np.zeros(log.voltage_v[part].shape, ROW)
+        rows["time_s"], rows["current_a"] = log.time_s[part, None], log.current_a[part, None] / parallel
+        rows["voltage_v"], rows["temperature_c"] = log.voltage_v[part], log.temperature_c[part]
+        pack = np.zeros(len(rows), PACK_ROW)
+        for index, sample in enumerate(rows):  # one at a time, since the current limits need each sample's states
+            gauge.advance(states, sample, bounds)
+            _combine(states, packed, gauge.circuits, sample, groups, parallel, pack, index)
+        yield PackRows(pack, rows)
+
+
+@kernel
+def _combine(
+    states: Records,
+    packed: Records,
+    circuits: Records,
+    rows: Records,
+    groups: Records,
+    parallel: int,
+    table: Records,
+    index: int,
+) -> None:
+    pack, constants = table[index], packed[0]
+    pack.time_s = rows[0].time_s
+    for row in rows:
+        pack["flags"] |= row["flags"]
+    _count_unseen(states, constants, rows, groups)
+    _find_charge(states, constants, rows, groups, parallel, pack)
+    _find_limits(states, constants, circuits, rows, groups, parallel, pack)
+
+
+@kernel
+def _capacity_ah(constants: Record, row: Record) -> float:
+    return constants.rated_capacity_ah * (row.soh if constants.learned else 1.0)
+
+
+@kernel
+def _count_unseen(states: Records, constants: Record, rows: Records, groups: Records) -> None:
+    """A group without a reading still carries the current. Its held SOC would otherwise look like imbalance."""
+    step_s = math.inf
+    for row in rows:
+        if not row["flags"] & (BAD_SAMPLE | GAP):
+            step_s = min(step_s, row.step_s)
+    for number, row in enumerate(rows):
+        group = groups[number]
+        if not row["flags"] & BAD_SAMPLE:
+            group.unseen_ah = 0.0
+        elif states[number].spkf.started:
+            group.unseen_ah += row.current_a * step_s / 3600.0 if step_s < math.inf else 0.0
+            row.soc = clip(row.soc + group.unseen_ah / _capacity_ah(constants, row), 0.0, 1.0)
+
+
+@kernel
+def _find_charge(
+    states: Records, constants: Record, rows: Records, groups: Records, parallel: int, pack: Record
+) -> None:
+    """The first group to empty ends a discharge, and the first to fill a charge. One never read is left out."""
+    held_ah = room_ah = lowest_soc = lowest_soh = math.inf
+    highest_soc, pack.weakest_group = -math.inf, -1
+    for number, row in enumerate(rows):
+        if states[number].spkf.started:
+            capacity_ah = parallel * _capacity_ah(constants, row)
+            if row.soc * capacity_ah < held_ah:
+                held_ah, pack.weakest_group = row.soc * capacity_ah, groups[number].number
+            room_ah, lowest_soh = min(room_ah, (1.0 - row.soc) * capacity_ah), min(lowest_soh, row.soh)
+            lowest_soc, highest_soc = min(lowest_soc, row.soc), max(highest_soc, row.soc)
+    if pack.weakest_group < 0:
+        pack.soc = pack.usable_charge_ah = pack.usable_capacity_ah = pack.imbalance = pack.lowest_soh = math.nan
+        return
+    pack.usable_charge_ah, pack.usable_capacity_ah = held_ah, held_ah + room_ah
+    pack.soc = held_ah / pack.usable_capacity_ah if held_ah > 0.0 else 0.0
+    pack.imbalance, pack.lowest_soh = highest_soc - lowest_soc, lowest_soh
+
+
+@kernel
+def _find_limits(
+    states: Records, constants: Record, circuits: Records, rows: Records, groups: Records, parallel: int, pack: Record
+) -> None:
+    """The tightest group's current flows through all, at a voltage that each group reaches or betters."""
+    discharge_a = charge_a = math.inf
+    discharging_v = charging_v = 0.0
+    for number, row in enumerate(rows):
+        state, group = states[number], groups[number]
+        able = present_capability(state, constants, circuits, 0.0)
+        discharge_a, charge_a = min(discharge_a, able.discharge_a), min(charge_a, able.charge_a)
+        if able.discharge_a > 0.0:
+            discharging_v += able.discharge_w / able.discharge_a
+        if able.charge_a > 0.0:
+            circuit = circuits[min(row.soh_class, len(circuits)) - 1]
+            conditions = conditions_at(circuit, _capacity_ah(constants, row), state.spkf.temperature_c)
+            group.charge_a, group.charging_v = able.charge_a, able.charge_w / able.charge_a
+            group.unloaded_v = min(terminal_voltage(circuit, conditions, state.spkf.mean, 0.0), group.charging_v)
+    if charge_a > 0.0:
+        for group in groups:  # below its own limit, a group charges at a lower voltage
+            charging_v += group.unloaded_v + (group.charging_v - group.unloaded_v) * charge_a / group.charge_a
+    pack.discharge_limit_a, pack.charge_limit_a = parallel * discharge_a, parallel * charge_a
+    pack.discharge_limit_w, pack.charge_limit_w = (
+        parallel * discharge_a * discharging_v,
+        parallel * charge_a * charging_v,
+    )

@@ -1,0 +1,1 @@
+"""Scoring a bundle and its models against the truth."""

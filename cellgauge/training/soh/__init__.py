@@ -1,0 +1,1 @@
+"""Fitting what estimates SOH: examples, experts, the tracker's constants and the ONNX export."""
