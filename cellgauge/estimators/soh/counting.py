@@ -17,6 +17,9 @@ KNEE_POINTS = 8
 COUNT_STD = 0.003
 """The relative error of counting one discharge, which grows if charge also flowed back and forth."""
 
+FALSE_END = 0.1
+"""A count is withdrawn once the discharge has gone on for this much more, above the knee."""
+
 
 @dataclass(frozen=True)
 class Knee:
@@ -83,7 +86,7 @@ def count_capacity(
         if surer or state.counted == 0.0:
             state.counted, state.counted_std = drawn, soh_std
             return drawn / used, soh_std
-    elif 0.0 < state.counted < drawn - 0.1:
+    elif 0.0 < state.counted < drawn - FALSE_END:
         state.counted = state.counted_std = 0.0
         return 0.0, math.inf
     return 0.0, 0.0

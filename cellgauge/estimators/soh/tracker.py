@@ -34,6 +34,15 @@ RECOVERY_S, RELAPSE = 40 * 3600.0, 12.0
 NESTED_SHARE = 0.65
 """The weight that earlier windows keep when a new one contains them."""
 
+DRIFT_DOUBT = 0.5
+"""The relative error of the fade and the recovery that are expected."""
+
+MOST_SHRINKAGE, LEAST_FRESH_SHARE = 0.95, 0.3
+"""Bounds on a run's variance over the prior's, and on the share of it that is not the models' lasting offset."""
+
+UNIT_VARIANCE = 1e-4
+"""A window of this variance has a weight of 1 in its pool."""
+
 
 @dataclass(frozen=True)
 class HealthSpec:
@@ -159,7 +168,7 @@ def _drift(state: Record, spec: Record) -> tuple[float, float]:
     """The expected change in SOH since the beliefs were aged, and its variance."""
     faded, recovered = spec.fade * state.throughput, spec.recovery * (state.rested - state.rested_before)
     wander = spec.wander_std**2 * state.throughput + spec.yearly_std**2 * state.elapsed_s / YEAR_S
-    return recovered - faded, wander + 0.25 * (faded**2 + recovered**2)
+    return recovered - faded, wander + DRIFT_DOUBT**2 * (faded**2 + recovered**2)
 
 
 @kernel
@@ -191,10 +200,10 @@ def _weigh_run(state: Record, spec: Record) -> None:
         # A regressor shrinks its estimate toward the training cells' mean. That is undone here, or the prior would
         # count once more with every run.
         prior_variance = spec.prior_std**2
-        variance = min(state.pool_variance / state.pool_weight, 0.95 * prior_variance)
+        variance = min(state.pool_variance / state.pool_weight, MOST_SHRINKAGE * prior_variance)
         stretch = prior_variance / (prior_variance - variance)
         measured = spec.prior_soh + (state.pool_soh / state.pool_weight - spec.prior_soh) * stretch
-        noise = max(variance * stretch - spec.offset_std**2, 0.3 * variance * stretch)
+        noise = max(variance * stretch - spec.offset_std**2, LEAST_FRESH_SHARE * variance * stretch)
         _measure(state.present, measured, noise, state.pool_offset)
     if state.count_variance > 0.0:
         _measure(state.present, state.count_soh, state.count_variance, 0)
@@ -212,7 +221,7 @@ def end_run(state: Record) -> None:
 def add_window(state: Record, spec: Record, charging: bool, nested: bool, soh: float, soh_std: float) -> None:
     """Pool one window's estimate. Sure windows outweigh the others, and a long one those that it contains."""
     variance, kept = soh_std * soh_std, NESTED_SHARE if nested else 1.0
-    weight = 1e-4 / variance
+    weight = UNIT_VARIANCE / variance
     state.pool_weight = kept * state.pool_weight + weight
     state.pool_soh = kept * state.pool_soh + weight * soh
     state.pool_variance = kept * state.pool_variance + weight * variance

@@ -13,7 +13,7 @@ from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.soh.tracker import HIGHEST_SOH, LOWEST_SOH, forget_models, health_start
 from cellgauge.features.windows import N_FEATURES
 from cellgauge.serving.gauge.graphs import EVIDENCE, HealthModels
-from cellgauge.serving.gauge.passes import CONSTANTS, Bounds, find_evidence, track_charge, track_health
+from cellgauge.serving.gauge.passes import CONSTANTS, Bounds, find_evidence, track_health, track_with_spkf
 from cellgauge.serving.gauge.state import STATE
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ class Gauge:
         evidence = self.models(features[:windows]) if windows and self.models else _NO_EVIDENCE
         track_health(states, self._packed, self.class_edges, rows, bounds, evidence)
         if chosen is None:
-            track_charge(states, self._packed, self.circuits, rows, bounds)
+            track_with_spkf(states, self._packed, self.circuits, rows, bounds)
         else:
             chosen.track(states, self._packed, self.circuits, rows)
 

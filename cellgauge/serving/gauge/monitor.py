@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge._compile import kernel
-from cellgauge._types import Floats, Records
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.data.log import Log
 from cellgauge.data.read import read_log
@@ -19,6 +17,7 @@ from cellgauge.estimators.power.capability import Capability
 from cellgauge.estimators.power.limits import check_limit
 from cellgauge.estimators.soc.filters.names import DEFAULT_FILTER, check_filter
 from cellgauge.estimators.soh.resistance import resistance_ratio
+from cellgauge.serving.gauge.columns import put_samples, take_estimates
 from cellgauge.serving.gauge.gauge import INITIAL_SOC_STD, INITIAL_SOH_STD, Gauge
 from cellgauge.serving.gauge.passes import ROW, present_capability
 from cellgauge.serving.gauge.state import SavedFilter, decode_any_state, encode_state
@@ -187,7 +186,8 @@ class Monitor:
 
         It is None before the first sample, and for ``spkf``.
         """
-        return self._chosen.circuit(self._state[0], self._gauge.circuits) if self._chosen else None
+        gauge = self._gauge
+        return self._chosen.circuit(self._state[0], gauge.constants, gauge.circuits) if self._chosen else None
 
     def save_state(self) -> bytes:
         """The state as a few kilobytes, versioned and checksummed, for ``Monitor(bundle, state=...)``."""
@@ -206,32 +206,10 @@ def run_columns(monitor: Monitor, log: Log) -> dict[str, NDArray[Any]]:
     chunk = np.empty(min(len(log), _CHUNK_ROWS), ROW)
     for start in range(0, len(log), _CHUNK_ROWS):
         rows = chunk[: len(log) - start]
-        _put_samples(rows, np.array([values[start : start + len(rows)] for values in samples], float))
+        put_samples(rows, np.array([values[start : start + len(rows)] for values in samples], float))
         monitor._gauge.advance(monitor._state, rows, np.array([0, len(rows)]), monitor._chosen)
-        _take_estimates(rows, start, tuple(columns.values()))
+        take_estimates(rows, start, tuple(columns.values()))
     return columns
-
-
-@kernel
-def _put_samples(rows: Records, samples: Floats) -> None:
-    for index, row in enumerate(rows):
-        row.time_s, row.current_a = samples[0, index], samples[1, index]
-        row.voltage_v, row.temperature_c = samples[2, index], samples[3, index]
-
-
-@kernel
-def _take_estimates(rows: Records, start: int, columns: tuple[NDArray[Any], ...]) -> None:
-    """Copy rows into a column for each of `Estimate`'s fields. NumPy would go through the rows once per column."""
-    time_s, soc, soc_std, soh, soh_low, soh_high, soh_class, discharge_w, charge_w, flags = columns
-    for index, row in enumerate(rows, start):
-        time_s[index], soc[index], soc_std[index], flags[index] = row.time_s, row.soc, row.soc_std, row["flags"]
-        soh[index], soh_low[index], soh_high[index], soh_class[index] = (
-            row.soh,
-            row.soh_low,
-            row.soh_high,
-            row.soh_class,
-        )
-        discharge_w[index], charge_w[index] = row.discharge_limit_w, row.charge_limit_w
 
 
 def _choose(name: str | None, saved: SavedFilter | None) -> "ChosenFilter | None":

@@ -15,7 +15,7 @@ from cellgauge.cell.circuit import clip, conditions_at, terminal_voltage
 from cellgauge.data.pack_log import PackLog
 from cellgauge.data.screening import BAD_SAMPLE, GAP
 from cellgauge.serving.gauge.gauge import Gauge
-from cellgauge.serving.gauge.passes import ROW, present_capability
+from cellgauge.serving.gauge.passes import ROW, circuit_of, present_capability
 
 PACK_ROW = np.dtype(
     [
@@ -86,18 +86,13 @@ def _combine(
     pack.time_s = rows[0].time_s
     for row in rows:
         pack["flags"] |= row["flags"]
-    _count_unseen(states, constants, rows, groups)
-    _find_charge(states, constants, rows, groups, parallel, pack)
+    _count_unseen(states, rows, groups)
+    _find_charge(states, rows, groups, parallel, pack)
     _find_limits(states, constants, circuits, rows, groups, parallel, pack)
 
 
 @kernel
-def _capacity_ah(constants: Record, row: Record) -> float:
-    return constants.rated_capacity_ah * (row.soh if constants.learned else 1.0)
-
-
-@kernel
-def _count_unseen(states: Records, constants: Record, rows: Records, groups: Records) -> None:
+def _count_unseen(states: Records, rows: Records, groups: Records) -> None:
     """A group without a reading still carries the current. Its held SOC would otherwise look like imbalance."""
     step_s = math.inf
     for row in rows:
@@ -107,21 +102,19 @@ def _count_unseen(states: Records, constants: Record, rows: Records, groups: Rec
         group = groups[number]
         if not row["flags"] & BAD_SAMPLE:
             group.unseen_ah = 0.0
-        elif states[number].spkf.started:
+        elif states[number].belief.started:
             group.unseen_ah += row.current_a * step_s / 3600.0 if step_s < math.inf else 0.0
-            row.soc = clip(row.soc + group.unseen_ah / _capacity_ah(constants, row), 0.0, 1.0)
+            row.soc = clip(row.soc + group.unseen_ah / row.capacity_ah, 0.0, 1.0)
 
 
 @kernel
-def _find_charge(
-    states: Records, constants: Record, rows: Records, groups: Records, parallel: int, pack: Record
-) -> None:
+def _find_charge(states: Records, rows: Records, groups: Records, parallel: int, pack: Record) -> None:
     """The first group to empty ends a discharge, and the first to fill a charge. One never read is left out."""
     held_ah = room_ah = lowest_soc = lowest_soh = math.inf
     highest_soc, pack.weakest_group = -math.inf, -1
     for number, row in enumerate(rows):
-        if states[number].spkf.started:
-            capacity_ah = parallel * _capacity_ah(constants, row)
+        if states[number].belief.started:
+            capacity_ah = parallel * row.capacity_ah
             if row.soc * capacity_ah < held_ah:
                 held_ah, pack.weakest_group = row.soc * capacity_ah, groups[number].number
             room_ah, lowest_soh = min(room_ah, (1.0 - row.soc) * capacity_ah), min(lowest_soh, row.soh)
@@ -148,10 +141,10 @@ def _find_limits(
         if able.discharge_a > 0.0:
             discharging_v += able.discharge_w / able.discharge_a
         if able.charge_a > 0.0:
-            circuit = circuits[min(row.soh_class, len(circuits)) - 1]
-            conditions = conditions_at(circuit, _capacity_ah(constants, row), state.spkf.temperature_c)
+            circuit = circuit_of(circuits, row.soh_class)
+            conditions = conditions_at(circuit, row.capacity_ah, state.belief.temperature_c)
             group.charge_a, group.charging_v = able.charge_a, able.charge_w / able.charge_a
-            group.unloaded_v = min(terminal_voltage(circuit, conditions, state.spkf.mean, 0.0), group.charging_v)
+            group.unloaded_v = min(terminal_voltage(circuit, conditions, state.belief.cell, 0.0), group.charging_v)
     if charge_a > 0.0:
         for group in groups:  # below its own limit, a group charges at a lower voltage
             charging_v += group.unloaded_v + (group.charging_v - group.unloaded_v) * charge_a / group.charge_a

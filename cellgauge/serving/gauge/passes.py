@@ -6,16 +6,27 @@ The constants come `packed` in an array of one, since numba takes microseconds t
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cellgauge._compile import kernel
 from cellgauge._types import Floats, Record, Records
+from cellgauge.cell.circuit import SOC
 from cellgauge.data.screening import BAD_SAMPLE, GAP, OUT_OF_RANGE, SAMPLE_LIMITS, screen, screen_temperature
-from cellgauge.estimators.power.capability import Capability, capability, count_bad_sample, horizon_of, trusted_share
+from cellgauge.estimators.power.capability import (
+    Capability,
+    Horizon,
+    capability,
+    count_bad_sample,
+    horizon_of,
+    trusted_share,
+)
 from cellgauge.estimators.power.limits import POWER_LIMITS
-from cellgauge.estimators.soc.spkf import spkf_soc, spkf_start, spkf_step
+from cellgauge.estimators.soc.belief import believe, believed_soc
+from cellgauge.estimators.soc.spkf import spkf_start, spkf_step
 from cellgauge.estimators.soh.counting import KNEE, count_capacity
 from cellgauge.estimators.soh.ranges import RANGES, outside
 from cellgauge.estimators.soh.resistance import track_resistance
@@ -69,6 +80,8 @@ ROW = np.dtype(
         ("soh", "f8"),
         ("soh_low", "f8"),
         ("soh_high", "f8"),
+        ("capacity_ah", "f8"),
+        ("capacity_std_ah", "f8"),
         # From `track_charge`.
         ("soc", "f8"),
         ("soc_std", "f8"),
@@ -79,6 +92,11 @@ ROW = np.dtype(
 
 NOVELTY_LIMIT = 1.0
 """A window is out of range if a feature lies this far beyond the training windows, in the model's scaled units."""
+DOUBT_PER_NOVELTY, OUT_OF_RANGE_DOUBT, FLAGGED_DOUBT = 0.5, 0.8, 0.7
+"""In units of the prior's deviation: what novelty and a run out of range add to a window's, and the flag to SOH's."""
+LONGEST_SLEEP_S = 30 * YEAR_S
+"""A longer step is a clock that was set."""
+UNKNOWN_SOC = 0.5
 
 
 @kernel
@@ -112,14 +130,15 @@ def _weigh_window(state: Record, spec: Record, row: Record, evidence: Floats) ->
     soh, soh_std, novelty = evidence[SOH], evidence[SOH_STD], evidence[NOVELTY]
     state.unfamiliar = state.run_left_range or novelty > NOVELTY_LIMIT
     # Trust falls as soon as a window leaves the training windows, well before it is flagged.
-    soh_std = math.hypot(soh_std, spec.prior_std * max(0.5 * novelty, 0.8 * state.run_left_range))
+    doubt = max(DOUBT_PER_NOVELTY * novelty, OUT_OF_RANGE_DOUBT * state.run_left_range)
+    soh_std = math.hypot(soh_std, spec.prior_std * doubt)
     if math.isfinite(soh) and math.isfinite(soh_std):
         add_window(state.health, spec, row.direction > 0, row.nested, soh, soh_std)
 
 
 @kernel
 def _weigh_sample(state: Record, constants: Record, row: Record) -> None:
-    step_s = row.step_s if row.step_s < YEAR_S * 30 else 0.0  # a longer one is a clock that was set
+    step_s = row.step_s if row.step_s < LONGEST_SLEEP_S else 0.0
     c_rate = 0.0 if row.flags & GAP else row.current_a / constants.rated_capacity_ah
     pass_time(state.health, step_s, c_rate)
     if row.new_run:
@@ -150,64 +169,98 @@ def track_health(
             soh, soh_std = health_now(state.health, spec)
             if state.out_of_range or state.unfamiliar:
                 row.flags |= OUT_OF_RANGE
-                soh_std = math.hypot(soh_std, 0.7 * spec.prior_std)
+                soh_std = math.hypot(soh_std, FLAGGED_DOUBT * spec.prior_std)
             row.soh, row.soh_class = soh, hold_class(state.health, class_edges, soh)
             row.soh_low, row.soh_high = max(soh - Z_90 * soh_std, 0.0), soh + Z_90 * soh_std
+            row.capacity_ah = constants.rated_capacity_ah * (soh if constants.learned else 1.0)
+            row.capacity_std_ah = constants.rated_capacity_ah * soh_std if constants.learned else 0.0
 
 
 @kernel
-def track_charge(states: Records, packed: Records, circuits: Records, rows: Records, bounds: Bounds) -> None:
-    """Fill in SOC and the power limits, with the circuit of each row's class."""
+def circuit_of(circuits: Records, soh_class: int) -> Record:
+    """The circuit of an SOH class."""
+    return circuits[min(soh_class, len(circuits)) - 1]
+
+
+@kernel
+def track_charge(
+    take_sample: Callable[..., None],
+    filters: Any,
+    states: Records,
+    packed: Records,
+    circuits: Records,
+    rows: Records,
+    bounds: Bounds,
+) -> None:
+    """Fill in SOC and the power limits, with the circuit of each row's class.
+
+    `take_sample` is the filter: a kernel that moves `state.belief` on by an accepted row. It is handed `filters`, for
+    whatever it keeps outside the state.
+    """
     constants = packed[0]
     for cell in range(len(states)):
         state = states[cell]
-        spkf, power = state.spkf, state.power
+        belief, power = state.belief, state.power
         horizon_s = state.horizon_s or constants.power.horizon_s
         horizon_class, horizon = 1, horizon_of(circuits[0], constants.power, horizon_s)
         for index in range(bounds[cell], bounds[cell + 1]):
             row = rows[index]
-            circuit = circuits[min(row.soh_class, len(circuits)) - 1]
-            capacity_ah, capacity_std_ah = constants.rated_capacity_ah, 0.0
-            if constants.learned:
-                capacity_std_ah = capacity_ah * (row.soh_high - row.soh) / Z_90
-                capacity_ah *= row.soh
-            sample = row.current_a, row.voltage_v, row.temperature_c
             if row.flags & BAD_SAMPLE:
                 count_bad_sample(power)
-            elif spkf.started:
-                gap = row.flags & GAP != 0
-                state.filter_flags = spkf_step(spkf, circuit, capacity_ah, capacity_std_ah, row.step_s, gap, *sample)
             else:
-                spkf_start(spkf, circuit, state.initial_soc, state.initial_soc_std, *sample)
-            row.flags |= state.filter_flags
-            if spkf.started:
-                row.soc, row.soc_std = spkf_soc(spkf)
-            else:
-                row.soc = 0.5 if math.isnan(state.initial_soc) else state.initial_soc
-                row.soc_std = state.initial_soc_std
-            if not row.flags & BAD_SAMPLE:
-                track_resistance(state.resistance, circuits[0], row.soc, row.step_s, *sample[:2], spkf.temperature_c)
+                circuit = circuit_of(circuits, row.soh_class)
+                take_sample(filters, state, circuit, row)
+                readings = row.current_a, row.voltage_v, belief.temperature_c
+                track_resistance(state.resistance, circuits[0], believed_soc(belief), row.step_s, *readings)
                 if row.soh_class != horizon_class:
                     horizon_class, horizon = row.soh_class, horizon_of(circuit, constants.power, horizon_s)
-                able = capability(
-                    circuit, constants.power, horizon, spkf.mean, row.soc_std, capacity_ah, spkf.temperature_c
-                )
+                able = _capability(belief, circuit, constants.power, horizon, row.capacity_ah)
                 power.discharge_w, power.charge_w, power.bad_samples = able.discharge_w, able.charge_w, 0
+            if belief.started:
+                row.soc, row.soc_std = believed_soc(belief), belief.soc_std
+            else:
+                row.soc = UNKNOWN_SOC if math.isnan(state.initial_soc) else state.initial_soc
+                row.soc_std = state.initial_soc_std
+            row.flags |= belief["flags"]
             share = trusted_share(power)
             row.discharge_limit_w, row.charge_limit_w = share * power.discharge_w, share * power.charge_w
 
 
 @kernel
+def track_with_spkf(states: Records, packed: Records, circuits: Records, rows: Records, bounds: Bounds) -> None:
+    """`track_charge` with the default filter."""
+    track_charge(_take_with_spkf, None, states, packed, circuits, rows, bounds)
+
+
+@kernel
+def _take_with_spkf(_: None, state: Record, circuit: Record, row: Record) -> None:
+    spkf, sample = state.spkf, (row.current_a, row.voltage_v, row.temperature_c)
+    if spkf.started:
+        gap = row["flags"] & GAP != 0
+        state.belief["flags"] = spkf_step(spkf, circuit, row.capacity_ah, row.capacity_std_ah, row.step_s, gap, *sample)
+    else:
+        spkf_start(spkf, circuit, state.initial_soc, state.initial_soc_std, *sample)
+    believe(state.belief, spkf.mean, spkf.covariance[SOC, SOC], spkf.temperature_c)
+
+
+@kernel
+def _capability(belief: Record, circuit: Record, limits: Record, horizon: Horizon, capacity_ah: float) -> Capability:
+    return capability(circuit, limits, horizon, belief.cell, belief.soc_std, capacity_ah, belief.temperature_c)
+
+
+@kernel
+def present_capacity_ah(state: Record, constants: Record) -> float:
+    """The capacity that the filter and the limits work with."""
+    return constants.rated_capacity_ah * (health_now(state.health, constants.health)[0] if constants.learned else 1.0)
+
+
+@kernel
 def present_capability(state: Record, constants: Record, circuits: Records, horizon_s: float) -> Capability:
     """What a cell can hold from now on, derated like the columns. A horizon of 0 is the cell's usual one."""
-    spkf, limits = state.spkf, constants.power
-    if not spkf.started:
+    if not state.belief.started:
         return Capability(0.0, 0.0, 0.0, 0.0)
-    circuit = circuits[min(state.health.soh_class, len(circuits)) - 1]
-    capacity_ah = constants.rated_capacity_ah * (
-        health_now(state.health, constants.health)[0] if constants.learned else 1.0
-    )
+    circuit, limits = circuit_of(circuits, state.health.soh_class), constants.power
     horizon = horizon_of(circuit, limits, horizon_s or state.horizon_s or limits.horizon_s)
-    able = capability(circuit, limits, horizon, spkf.mean, spkf_soc(spkf)[1], capacity_ah, spkf.temperature_c)
+    able = _capability(state.belief, circuit, limits, horizon, present_capacity_ah(state, constants))
     share = trusted_share(state.power)
     return Capability(share * able.discharge_a, share * able.charge_a, share * able.discharge_w, share * able.charge_w)

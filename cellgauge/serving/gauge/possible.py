@@ -33,7 +33,7 @@ _BOUNDS: dict[str, tuple[float, float]] = {
     **dict.fromkeys(("evidence", "adapted"), (-math.inf, math.inf)),  # rates over steps that may be tiny
     "horizon_s": (0, LONGEST_HORIZON_S),
     "temperature_c": (COLDEST_C, HOTTEST_C),
-    "filter_flags": (0, 2 ** len(FLAG_NAMES) - 1),
+    "flags": (0, 2 ** len(FLAG_NAMES) - 1),
     "direction": (-1, 1),
     "pending_s": (0, 0),  # a sample is used up before its estimate is given
     "pool_offset": (0, 2),

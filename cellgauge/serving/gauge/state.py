@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from cellgauge.bundle.migrations import STATE_LAYOUTS, upgrade_state
 from cellgauge.data.screening import CLOCK
 from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.power.capability import POWER_STATE
+from cellgauge.estimators.soc.belief import BELIEF
 from cellgauge.estimators.soc.state import SPKF_STATE
 from cellgauge.estimators.soh.counting import COUNT_STATE
 from cellgauge.estimators.soh.resistance import RESISTANCE_STATE
@@ -21,8 +23,8 @@ from cellgauge.estimators.soh.tracker import HEALTH_STATE
 from cellgauge.features.windows import WINDOWING
 from cellgauge.serving.gauge.possible import Possible
 
-STATE_VERSION = 1
-"""A change to any saved record needs a new version, and code here that still reads the old ones."""
+STATE_VERSION = 2
+"""A change to any saved record needs a new version, and a migration from the old one."""
 
 STATE = np.dtype(
     [
@@ -34,13 +36,13 @@ STATE = np.dtype(
         ("out_of_range", "i8"),  # the latest sample is,
         ("run_left_range", "i8"),  # some sample of the present run was,
         ("unfamiliar", "i8"),  # and the latest window was
-        ("filter_flags", "i8"),
         ("clock", CLOCK),
         ("windowing", WINDOWING),
         ("count", COUNT_STATE),
         ("health", HEALTH_STATE),
         ("resistance", RESISTANCE_STATE),
         ("spkf", SPKF_STATE),
+        ("belief", BELIEF),
         ("power", POWER_STATE),
     ]
 )
@@ -85,9 +87,11 @@ def decode_any_state(saved: bytes) -> tuple[NDArray[np.void], SavedFilter | None
             f"The state has format {version}, which is newer than the {STATE_VERSION} that this release reads. "
             "Upgrade cellgauge."
         )
-    record = bytearray(saved[_HEADER.size :])
-    if version != STATE_VERSION or len(record) < STATE.itemsize or zlib.crc32(record) != checksum:
+    record, layout = bytearray(saved[_HEADER.size :]), STATE if version == STATE_VERSION else STATE_LAYOUTS.get(version)
+    if layout is None or len(record) < layout.itemsize or zlib.crc32(record) != checksum:
         raise CellgaugeError(DAMAGED)
+    if version != STATE_VERSION:
+        record[: layout.itemsize] = upgrade_state(np.frombuffer(bytes(record), layout, 1), STATE).tobytes()
     _POSSIBLE.check(record[: STATE.itemsize])
     if len(record) == STATE.itemsize:
         return np.frombuffer(record, STATE), None

@@ -26,7 +26,7 @@ IMPOSSIBLE = [
     ("windowing.buffering.direction", 2),
     ("windowing.buffering.pending_s", 1e18),
     ("windowing.ring", math.inf),
-    ("filter_flags", 16),
+    ("belief.flags", 16),
     ("horizon_s", -10.0),
     ("initial_soc", 80.0),
     ("clock.time_s", math.inf),

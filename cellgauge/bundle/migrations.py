@@ -1,0 +1,94 @@
+"""Bring what earlier releases stored up to the present format.
+
+Every old bundle and state passes through here, whether it comes from a file, a client or the service's store. The old
+layouts are written out in full and never change, since the code that they came from moves on.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from cellgauge._types import Records
+from cellgauge.estimators.soc.belief import reported_std
+
+
+def _each(kind: str, names: str) -> list[Any]:
+    return [(name, kind) for name in names.split()]
+
+
+def _gaussian(size: int) -> list[Any]:
+    return [("mean", "f8", (size,)), ("covariance", "f8", (size, size))]
+
+
+_BUFFER_1 = _each(
+    "f8", "duration_s dv_v dsoc dsoe_wh throughput voltage_sum c_rate_sum lag_sum step_response step_size"
+)
+_BUFFERING_1 = [
+    *_each("i8", "started closed direction run_buffers"),
+    ("against", "f8"),
+    ("seen_full", "i8"),
+    *_each("f8", "soc soe_wh c_rate lag voltage_v pending_s pending_dv_v"),
+    ("buffer", _BUFFER_1),
+]
+_WINDOWING_1 = [
+    ("buffering", _BUFFERING_1),
+    ("from_full", "i8"),
+    ("drawn", "f8"),
+    ("windows", "i8"),
+    ("ring", "f4", (48, 6)),
+]
+_HEALTH_1 = [
+    ("settled", _gaussian(3)),
+    ("present", _gaussian(3)),
+    *_each("i8", "established soh_class"),
+    *_each("f8", "rested throughput elapsed_s rested_before pool_weight pool_soh pool_variance"),
+    ("pool_offset", "i8"),
+    *_each("f8", "count_soh count_variance"),
+]
+_SPKF_1 = [
+    ("started", "i8"),
+    *_gaussian(9),
+    *_each("f8", "temperature_c capacity_ah capacity_std_ah residual_v"),
+    ("idle_samples", "i8"),
+    *_each("f8", "last_current_a last_voltage_v held_from_a"),
+    ("held_samples", "i8"),
+    ("unseen_v", "f8"),
+    ("voltage_stuck", "i8"),
+    *_each("f8", "last_jump_v reversals"),
+]
+_STATE_1 = [
+    ("bundle_id", "u8"),
+    *_each("f8", "rated_capacity_ah initial_soc initial_soc_std horizon_s"),
+    *_each("i8", "out_of_range run_left_range unfamiliar filter_flags"),
+    ("clock", [("started", "i8"), *_each("f8", "time_s early_time_s"), ("early_samples", "i8")]),
+    ("windowing", _WINDOWING_1),
+    ("count", [*_each("f8", "deepest throughput"), ("in_knee", "i8"), *_each("f8", "counted counted_std")]),
+    ("health", _HEALTH_1),
+    ("resistance", _each("f8", "current_a voltage_v measured expected")),
+    ("spkf", _SPKF_1),
+    ("power", [*_each("f8", "discharge_w charge_w"), ("bad_samples", "i8")]),
+]
+
+STATE_LAYOUTS = {1: np.dtype(_STATE_1)}
+"""The record of a monitor's state in each earlier format."""
+
+
+def upgrade_state(old: Records, layout: np.dtype[np.void]) -> Records:
+    """A state of format 1 in the present layout. A part that format 1 lacked starts as it does in a new monitor."""
+    new = np.zeros(len(old), layout)
+    _copy_shared(old, new)
+    # Every filter showed its answer in the default filter's record.
+    spkf, belief = old["spkf"], new["belief"]
+    _copy_shared(spkf, belief)
+    belief["cell"], belief["flags"] = spkf["mean"][:, : belief["cell"].shape[1]], old["filter_flags"]
+    belief["soc_std"] = [reported_std(variance) for variance in spkf["covariance"][:, 0, 0]]
+    return new
+
+
+def _copy_shared(old: Records, new: Records) -> None:
+    """Copy each field that has kept its name and its shape."""
+    for name in set(old.dtype.names or ()) & set(new.dtype.names or ()):
+        if new[name].dtype.names:
+            _copy_shared(old[name], new[name])
+        elif old[name].shape == new[name].shape:
+            new[name] = old[name]
