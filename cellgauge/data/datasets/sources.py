@@ -1,5 +1,6 @@
-"""Split files, folders and partitioned datasets into sources that can be read apart, without opening any file."""
+"""Which files hold which cells, judged from their paths without opening any."""
 
+import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -7,15 +8,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import unquote
 
-from cellgauge.data.datasets.folders import folder_entries, may_be_log, nasa_index
 from cellgauge.data.datasets.joining import join_parts
+from cellgauge.data.datasets.labels import LABEL_FILE
 from cellgauge.data.log import Log
 from cellgauge.data.logs.formats import COMMON_NAMES
 from cellgauge.data.options import ReadOptions
-from cellgauge.data.read import log_name, logs_by_cell, open_log
+from cellgauge.data.read import LOG_EXTENSIONS, log_name, logs_by_cell, open_log
 from cellgauge.data.tables.names import name_key
+from cellgauge.data.tables.nasa import NASA_INDEX
 from cellgauge.errors import CellgaugeError, notice
 
+_NOTES = re.compile(r"read.?me|licen[cs]e|[.~]|__MACOSX", re.IGNORECASE)
+_CELL_IN_NAME = re.compile(r"(\w+?)_\d\d?_\d\d?_\d\d\.xlsx?|.*_(Pan18650PF)\.mat")
+"""CALCE and Kollmeyer publish a cell as a folder of files, each named after the cell and a date."""
 _PART_FILE = re.compile(r"part[-._]\d.*\.(parquet|pq)")
 """How Arrow, Dask and Spark name the pieces of one table."""
 _BOOKKEEPING = {"_temporary", "_delta_log", "_spark_metadata"}
@@ -65,14 +70,45 @@ def find_sources(paths: Sequence[Path], options: ReadOptions, skip: Path | None 
     return sources
 
 
-def files_under(folder: Path, skip: Path | None = None, above: frozenset[Path] = frozenset()) -> list[Path]:
-    """The files at any depth that may be logs. A link back to a folder above is not followed."""
-    if (real := folder.resolve()) in above or folder.name in _BOOKKEEPING or (skip and real == skip.resolve()):
+def dataset_sources(path: Path) -> list[LogSource]:
+    """A source for each file and each sub-folder of a dataset. Deeper folders hold other tests, and are left alone."""
+    if path.is_file():
+        return [LogSource(log_name(path), path, (path,))]
+    groups: dict[tuple[str, Path], list[Path]] = defaultdict(list)
+    for file in files_under(path, depth=1):
+        if file.parent == path or file.is_file():
+            groups[_entry_of(path, file)].append(file)
+    return [LogSource(name, entry, tuple(files)) for (name, entry), files in groups.items()]
+
+
+def dataset_cell(source: LogSource) -> tuple[str, Path]:
+    """The name by which a dataset's labels know a source's cell, and the file or folder that holds all of that cell."""
+    if source.path.is_dir():
+        return source.path.name, source.path
+    if dated := _CELL_IN_NAME.fullmatch(source.path.name):
+        return dated[1] or dated[2], source.path.parent
+    return source.name, source.path
+
+
+def files_under(
+    folder: Path, skip: Path | None = None, *, depth: float = math.inf, above: frozenset[Path] = frozenset()
+) -> list[Path]:
+    """The files that may be logs, down to `depth` sub-folders. A link back to a folder above is not followed."""
+    if (real := folder.resolve()) in above or (skip and real == skip.resolve()):
         return []
     files = nasa_index(folder)
     for entry in [] if files else folder_entries(folder):
-        files += files_under(entry, skip, above | {real}) if entry.is_dir() else filter(may_be_log, [entry])
+        if not entry.is_dir():
+            files += filter(may_be_log, [entry])
+        elif depth > 0 and entry.name not in _BOOKKEEPING:
+            files += files_under(entry, skip, depth=depth - 1, above=above | {real})
     return files
+
+
+def _entry_of(folder: Path, file: Path) -> tuple[str, Path]:
+    """The name and path of the folder's own entry that is, or holds, a file. Each such entry is one cell."""
+    entry = folder / file.relative_to(folder).parts[0]
+    return log_name(entry), entry
 
 
 def _folder_sources(folder: Path, options: ReadOptions, skip: Path | None) -> list[LogSource]:
@@ -87,7 +123,7 @@ def _folder_sources(folder: Path, options: ReadOptions, skip: Path | None) -> li
         elif "=" in steps[0] if between else _PART_FILE.fullmatch(file.name) or own_name.endswith(".parquet"):
             groups[log_name(own_name), folder].append(file)
         else:
-            groups[log_name(steps[0]), folder / steps[0]].append(file)
+            groups[_entry_of(folder, file)].append(file)
     if options.cell is not None and partitions and options.cell not in partitions:
         raise CellgaugeError(f"{folder} has no cell {options.cell!r}. Give --cell one of: {_some(list(partitions))}.")
     _notice_empty(folder, [*groups.values(), *partitions.values()], skip)
@@ -117,3 +153,22 @@ def _notice_empty(folder: Path, groups: Sequence[Sequence[Path]], skip: Path | N
 
 def _some(names: Sequence[str]) -> str:
     return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def nasa_index(folder: Path) -> list[Path]:
+    """The one file to open, if this is a copy of the NASA set with a CSV file per test."""
+    return [folder / NASA_INDEX] if (folder / NASA_INDEX).is_file() and (folder / "data").is_dir() else []
+
+
+def may_be_log(path: Path) -> bool:
+    """Whether a file is named like a log. Maccor's files end in their channel's number."""
+    return path.name.lower() != LABEL_FILE and (path.suffix.lower() in LOG_EXTENSIONS or path.suffix[1:].isdigit())
+
+
+def folder_entries(folder: Path) -> list[Path]:
+    """What a folder holds apart from notes and hidden files, with `part2` before `part10`."""
+    try:
+        visible = [path for path in folder.iterdir() if not _NOTES.match(path.name)]
+    except OSError as error:
+        raise CellgaugeError(f"{folder} cannot be listed ({error.strerror}). Check its permissions.") from error
+    return sorted(visible, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name))
