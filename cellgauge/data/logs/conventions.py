@@ -21,6 +21,48 @@ HIGHEST_CELL_V = 5.5
 DOUBTFUL_CELL_A, HIGHEST_CELL_A = 400.0, 1500.0
 COUNTERS = ("net_capacity", "charged", "discharged")
 
+# Time
+FEWEST_PACE_ROWS = 20
+"""A file's pace is judged only from more rows than this."""
+BRIEF_S, BRIEF_FIXED_FORMAT_S = 300, 60
+FULL_SWING = 0.2
+"""The drift, as a share of the voltage, of a cell that fills or empties. None does so in a brief time."""
+DOUBTFUL_STEP_S = 1000
+CURRENT_CHANGE = 0.01
+"""The share of the peak current by which a new step differs from the last."""
+RESTARTS_AT_CHANGES = 0.6
+"""Time is a step's own if more than this share of its restarts come with a change of current."""
+
+# Levels
+PEAK_CURRENT_QUANTILE, HIGH_VOLTAGE_QUANTILE = 0.99, 0.9
+LOWEST_CELL_V = 1.0
+VOLTS_READ_AS_MV = (0.001, 0.005)
+"""Where a cell's voltage lands if a column in volts is headed mV."""
+NEGATIVE_VOLTAGE_SHARE = 0.05
+SMALL_BATTERY_V = 20
+DOUBTFUL_BESIDE_MV_A = 20
+"""A logger that writes mV without saying so probably writes mA too, so far less current raises doubt."""
+LIKE_KELVIN, LIKE_FAHRENHEIT = (230, 350), (60, 230)
+
+# Sign. Agreement and step response run from -1 to 1, and drift is a share of the voltage: see `evidence`.
+CLEAR_AGREEMENT = 0.9
+REVERSED_RESPONSE, CONFIRMING_RESPONSE = -0.8, 0.5
+FEWEST_CURRENT_STEPS = 3
+DRIFT_DOMINANCE = 5
+"""Drift one way shows the sign only if it is this many times that the other way."""
+CONFIRMING_DRIFT = 0.005
+DRIFT_WITH_STEPS, DRIFT_ALONE = 0.002, 0.04
+"""The drift against the current that shows a reversed sign, with a few steps that say so too and without."""
+STATED_DRIFT_WITH_STEPS, STATED_DRIFT_ALONE = 0.02, 0.1
+"""The same where the format or the user states the sign, which takes more to question."""
+
+COUNTER_AGREEMENT = (0.8, 1.25)
+"""How far a charge counter may move per Ah of integrated current."""
+
+
+def _within(value: float, bounds: tuple[float, float]) -> bool:
+    return bounds[0] < value < bounds[1]
+
 
 @dataclass
 class Conventions:
@@ -81,7 +123,11 @@ class Conventions:
         if self._may_be_unsigned and evidence.has_both_signs(current):
             self._may_be_unsigned = False
         state = readings.get("state")
-        if state is not None and not self.sign_by_state and min(evidence.state_agreement(current, state)) < -0.9:
+        if (
+            state is not None
+            and not self.sign_by_state
+            and min(evidence.state_agreement(current, state)) < -CLEAR_AGREEMENT
+        ):
             self._follow_state()
         if state is not None and self.sign_by_state:
             return np.where(state == 0, current, state * np.abs(current)) + 0.0
@@ -168,17 +214,16 @@ class Conventions:
         """Without a wall clock, only a pace that no battery keeps gives a wrong unit away."""
         label, step_s = self.sources[self.clock].label, evidence.level(np.diff(time_s))
         remedy = f"Check the unit of {label!r}, and give --unit {self.clock}=UNIT."
-        is_brief = (
-            "voltage" in head and len(time_s) > 20 and 0 < step_s * len(time_s) < (60 if self.known.fixed else 300)
-        )
+        has_pace, brief_s = len(time_s) > FEWEST_PACE_ROWS, BRIEF_FIXED_FORMAT_S if self.known.fixed else BRIEF_S
+        is_brief = "voltage" in head and has_pace and 0 < step_s * len(time_s) < brief_s
         if not self.sources[self.clock].unit and self.clock in self.known.units:
             self._warn(f"no wall clock confirms that time is in {self.units[self.clock].symbol}. {remedy}")
-        elif len(time_s) > 20 and step_s >= 1000:
+        elif has_pace and step_s >= DOUBTFUL_STEP_S:
             self._warn(f"samples are {step_s:g} s apart, as if time were in milliseconds. {remedy}")
         elif (
             is_brief
-            and evidence.level(head["voltage"]) > 1
-            and max(evidence.drift(head["current"], head["voltage"])) > 0.2
+            and evidence.level(head["voltage"]) > LOWEST_CELL_V
+            and max(evidence.drift(head["current"], head["voltage"])) > FULL_SWING
         ):
             self._warn(f"the cell fills or empties within {step_s * len(time_s):.3g} s. {remedy}")
 
@@ -188,32 +233,37 @@ class Conventions:
         rows, current = evidence.restarts(head["time"]), head["current"]
         if date_s is not None:
             return len(rows) > 0 and bool(np.all(date_s[rows] >= date_s[rows - 1]))
-        changes = np.abs(current[rows + 1] - current[rows - 1]) > 0.01 * evidence.level(current, 0.99)
-        return len(rows) > 1 and changes.mean() > 0.6
+        peak_a = evidence.level(current, PEAK_CURRENT_QUANTILE)
+        changes = np.abs(current[rows + 1] - current[rows - 1]) > CURRENT_CHANGE * peak_a
+        return len(rows) > 1 and changes.mean() > RESTARTS_AT_CHANGES
 
     def _settle_levels(self, head: dict[str, Floats]) -> None:
         if "voltage" not in head:
             return
         label, voltage_v = self.sources["voltage"].label, in_base_unit(head["voltage"], self.units["voltage"])
-        high_v, rescaled = evidence.level(voltage_v, 0.9), False
+        high_v, rescaled = evidence.level(voltage_v, HIGH_VOLTAGE_QUANTILE), False
         if high_v > HIGHEST_V and self.units["voltage"] == VOLT and "voltage" not in self.options.units:
             if rescaled := self._is_open("voltage"):
                 self._warn(f"{label!r} reaches {high_v:g}, so it was read as mV. If not, give --unit voltage=V.")
                 self.units["voltage"], high_v = MILLIVOLT, high_v / 1000
             else:
                 self._warn(f"{label!r} reaches {high_v:g}. If that is mV, give --unit voltage=mV.")
-        elif self.units["voltage"] == MILLIVOLT and 0.001 < high_v < 0.005 and "voltage" not in self.options.units:
+        elif (
+            self.units["voltage"] == MILLIVOLT
+            and _within(high_v, VOLTS_READ_AS_MV)
+            and "voltage" not in self.options.units
+        ):
             self._warn(f"{label!r} is only about {1000 * high_v:.3g} mV. If that is volts, give --unit voltage=V.")
-        if np.count_nonzero(voltage_v < 0) > 0.05 * len(voltage_v):
+        if np.count_nonzero(voltage_v < 0) > NEGATIVE_VOLTAGE_SHARE * len(voltage_v):
             self._warn(f"{label!r} is negative. That is usual in a half cell; otherwise check the leads.")
-        source, high_a = self.sources["current"], evidence.level(head["current"], 0.99)
+        source, high_a = self.sources["current"], evidence.level(head["current"], PEAK_CURRENT_QUANTILE)
         if self.units["current"] != AMPERE or "current" in self.options.units:
             return
         problem = f"{source.label!r} reaches {high_a:g}, which may be mA. Give --unit current=mA or --unit current=A."
         if (
             source.unit is None
             and self.known is GENERIC
-            and (high_a > 20 if rescaled else high_a > DOUBTFUL_CELL_A and high_v < 20)
+            and (high_a > DOUBTFUL_BESIDE_MV_A if rescaled else high_a > DOUBTFUL_CELL_A and high_v < SMALL_BATTERY_V)
         ):
             raise CellgaugeError(f"{self.source}: {problem}")
         if high_a > HIGHEST_CELL_A or (high_a > DOUBTFUL_CELL_A and high_v < HIGHEST_CELL_V):
@@ -224,9 +274,9 @@ class Conventions:
             self.sign = -1.0 if self.options.sign == "discharge-positive" else 1.0
         current = self.sign * readings["current"]
         charge, discharge = evidence.state_agreement(current, readings["state"]) if "state" in readings else (0, 0)
-        if charge < -0.9 and discharge < -0.9:
+        if charge < -CLEAR_AGREEMENT and discharge < -CLEAR_AGREEMENT:
             self._reverse(f"column {self.sources['state'].label!r} says that positive current discharges")
-        if max(abs(charge), abs(discharge)) > 0.9 or "voltage" not in readings:
+        if max(abs(charge), abs(discharge)) > CLEAR_AGREEMENT or "voltage" not in readings:
             return
         present = np.isfinite(current + readings["voltage"])
         current, voltage = current[present], readings["voltage"][present]
@@ -235,11 +285,17 @@ class Conventions:
         response, steps = evidence.step_response(current, voltage)
         along, against = evidence.drift(current, voltage)
         open_to_doubt = self.known is GENERIC and not self.options.sign
-        by_steps = response < -0.8 and (steps >= 3 or against > max(along, 0.002 if open_to_doubt else 0.02))
-        by_drift = response <= 0 and against > max(5 * along, 0.04 if open_to_doubt else 0.1)
+        with_steps = DRIFT_WITH_STEPS if open_to_doubt else STATED_DRIFT_WITH_STEPS
+        alone = DRIFT_ALONE if open_to_doubt else STATED_DRIFT_ALONE
+        by_steps = response < REVERSED_RESPONSE and (steps >= FEWEST_CURRENT_STEPS or against > max(along, with_steps))
+        by_drift = response <= 0 and against > max(DRIFT_DOMINANCE * along, alone)
         if by_steps or by_drift:
             self._reverse("the voltage falls when the current is positive")
-        elif open_to_doubt and response < 0.5 and along < max(5 * against, 0.005):
+        elif (
+            open_to_doubt
+            and response < CONFIRMING_RESPONSE
+            and along < max(DRIFT_DOMINANCE * against, CONFIRMING_DRIFT)
+        ):
             self._warn("the voltage does not show whether positive current charges, as was assumed. Give --sign.")
 
     def _reverse(self, reason: str) -> None:
@@ -259,7 +315,7 @@ class Conventions:
             ):
                 self.assumed.append(f"{label!r} reads exactly 0, as it does with no sensor, and was left out.")
                 del self.sources[role]
-            elif 230 < usual < 350 or (60 < usual < 230 and not self.sources[role].unit):
+            elif _within(usual, LIKE_KELVIN) or (_within(usual, LIKE_FAHRENHEIT) and not self.sources[role].unit):
                 self._warn(f"{label!r} is about {usual:g}, which is odd in degC. Check it, or give --unit {role}=UNIT.")
 
     def _settle_counters(self, readings: dict[str, Floats]) -> None:
@@ -272,9 +328,9 @@ class Conventions:
             roles = []
         if roles:
             ratio = evidence.counter_ratio(readings[self.clock], self.signed_current(readings), counter_ah)
-            if -1.25 < ratio < -0.8 and (self.options.sign or not self.known.fixed):
+            if _within(-ratio, COUNTER_AGREEMENT) and (self.options.sign or not self.known.fixed):
                 self.counter_sign = -1.0
-            elif not (np.isnan(ratio) or 0.8 < ratio < 1.25):
+            elif not (np.isnan(ratio) or _within(ratio, COUNTER_AGREEMENT)):
                 problem = f"{self.sources[roles[0]].label!r} moves {ratio:.3g} times as fast as the current implies"
                 outcome = "" if self.known.fixed else ", and was left out"
                 self._warn(f"{problem}{outcome}. Check the units of time, current and charge.")
