@@ -12,10 +12,3 @@ def remap(bulk_f: float, surface_f: float, transfer_ohm: float) -> tuple[float, 
     """Cn, Cp and Rn, from Cb, Cs and Rt."""
     share = bulk_f / (bulk_f + surface_f)
     return share * bulk_f, share * surface_f, transfer_ohm / share**2
-
-
-@kernel
-def unmap(cn_f: float, cp_f: float, rn_ohm: float) -> tuple[float, float, float]:
-    """Cb, Cs and Rt, from Cn, Cp and Rn."""
-    share = cn_f / (cn_f + cp_f)
-    return cn_f / share, cp_f / share, rn_ohm * share**2

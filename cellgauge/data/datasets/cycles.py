@@ -65,6 +65,11 @@ class Capacities(NamedTuple):
         return cls(cycles, np.bincount(group, capacity_ah) / counts)
 
 
+def step_throughput_ah(samples: Screened) -> Floats:
+    """The charge that each step moves in either direction, as a live gauge counts it: nothing across a gap."""
+    return np.abs(samples.log.current_a) * np.where(samples.gap, 0.0, samples.step_s) / 3600
+
+
 def step_charge_ah(screened: Screened) -> Floats:
     """The charge that entered the cell in the step up to each sample. Nothing is counted over a true gap."""
     current_a = screened.log.current_a

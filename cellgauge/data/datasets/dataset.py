@@ -4,7 +4,7 @@ import math
 import os
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -62,7 +62,6 @@ class Dataset:
     cells: dict[str, LabelledCell]
     limits: SampleLimits
     rated_capacity_ah: float
-    label_source: Literal["capacity.csv", "measured", "mixed"]
 
 
 def read_dataset(
@@ -98,8 +97,10 @@ def read_dataset(
     sources = read_cells(folder, reading)
     labels = listed_labels(folder, sources, reading)
     logs = {name: source.log for name, source in sources.items()}
-    limits = limits or SampleLimits.from_logs(list(logs.values()), rated_capacity_ah, gap_s)
-    limits = replace(limits, gap_s=gap_s or limits.gap_s)
+    if limits is None:
+        limits = SampleLimits.from_logs(list(logs.values()), rated_capacity_ah, gap_s)
+    elif gap_s is not None:
+        limits = replace(limits, gap_s=gap_s)
     screened = {name: screen_log(log, limits) for name, log in logs.items()}
     # Phases are found with thresholds that scale with the rated capacity, so a gross error must be caught first.
     _check_rated(folder, rated_capacity_ah, max(map(longest_flow_ah, screened.values())), tolerance=30)
@@ -108,9 +109,7 @@ def read_dataset(
         for name, source in sources.items()
     }
     _check_labels(folder, cells, labels, rated_capacity_ah)
-    if not labels:
-        return Dataset(cells, limits, rated_capacity_ah, "measured")
-    return Dataset(cells, limits, rated_capacity_ah, "capacity.csv" if len(labels) == len(cells) else "mixed")
+    return Dataset(cells, limits, rated_capacity_ah)
 
 
 def _label_cell(

@@ -84,13 +84,10 @@ def fit_class_circuits(
             models.append(_for_unseen_cells(fits[number].model, common))
             summaries.append(ClassSummary(number, len(chosen), 1000 * fits[number].rmse_v))
         else:
-            lender = min(fits, key=lambda other: abs(other - number))
-            models.append(
-                aged(
-                    _for_unseen_cells(fits[lender].model, common), rated_capacity_ah * _middle_soh(class_edges, number)
-                )
-            )
-            summaries.append(ClassSummary(number, 0, None, (lender,)))
+            nearest = min(fits, key=lambda other: abs(other - number))
+            capacity_ah = rated_capacity_ah * _middle_soh(class_edges, number)
+            models.append(aged(_for_unseen_cells(fits[nearest].model, common), capacity_ah))
+            summaries.append(ClassSummary(number, 0, None, (nearest,)))
     return models, summaries
 
 

@@ -52,7 +52,7 @@ class Structure:
     level_hysteresis
         Whether the hysteresis is of one size at every SOC.
     ocv
-        ``table``, or one of `circuit_ocv.FORMULAS`. A formula's shape is found first, and only its level is then free.
+        ``table``, or one of `ocv.FORMULAS`. A formula's shape is found first, and only its level is then free.
     """
 
     branches: int = BRANCHES

@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from cellgauge._types import Floats
+from cellgauge.data.datasets.cycles import step_throughput_ah
 from cellgauge.data.datasets.dataset import LabelledCell
 from cellgauge.data.log import Log
 from cellgauge.data.screening import Screened
 from cellgauge.features.windows import DRAWN, EXPERT, WindowSpec, find_windows
+from cellgauge.models.experts import rows_of
 from cellgauge.training.parallel import Mapper
 
 WINDOWS_PER_EXPERT = 4500
@@ -87,9 +89,7 @@ def draw_examples(
 def _draw_from_cell(
     spec: WindowSpec, spread: Disturbance, n_cells: int, cell: LabelledCell, number: int, random: np.random.Generator
 ) -> Examples:
-    samples = cell.screened
-    moved = np.abs(samples.log.current_a) * np.where(samples.gap, 0.0, samples.step_s) / 3600
-    cut_chance = moved / spec.rated_capacity_ah / PIECE_LENGTH
+    cut_chance = step_throughput_ah(cell.screened) / spec.rated_capacity_ah / PIECE_LENGTH
     most, passes = WINDOWS_PER_EXPERT // n_cells, int(np.clip(PIECES_WANTED / n_cells / (1 + cut_chance.sum()), 2, 16))
     cut = Examples.join([_one_pass(cell, number, cut_chance, spec, spread, random) for _ in range(passes)])
     whole = Examples.join([_one_pass(cell, number, None, spec, spread, random) for _ in range(1 + passes // 4)])
@@ -100,8 +100,8 @@ def _draw_from_cell(
 
 def thin(examples: Examples, most: int, random: np.random.Generator) -> Examples:
     """Keep at most this many windows of each expert."""
-    experts = examples.features[:, EXPERT]
-    kept = [random.permutation(np.flatnonzero(experts == expert))[:most] for expert in np.unique(experts)]
+    experts = np.unique(examples.features[:, EXPERT])
+    kept = [random.permutation(rows_of(examples.features, expert))[:most] for expert in experts]
     return examples[np.sort(np.concatenate(kept))] if kept else examples
 
 

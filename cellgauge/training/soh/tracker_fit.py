@@ -7,9 +7,10 @@ from scipy.optimize import nnls
 
 from cellgauge._compile import kernel
 from cellgauge._types import Floats
+from cellgauge.data.datasets.cycles import step_throughput_ah
 from cellgauge.data.datasets.dataset import LabelledCell
 from cellgauge.estimators.soh.counting import KNEE_POINTS, Knee
-from cellgauge.estimators.soh.tracker import HealthSpec, recover
+from cellgauge.estimators.soh.tracker import Z_90, HealthSpec, recover
 from cellgauge.features.buffers import REST_C_RATE
 from cellgauge.features.windows import WindowSpec
 from cellgauge.training.soh.examples import Examples, balancing_weights
@@ -59,7 +60,7 @@ def _steps(cell: LabelledCell, rated_capacity_ah: float) -> Floats:
     starts = np.array([phase.start for phase in cell.phases if phase.kind == "discharge"], int)
     starts = starts[np.isin(cell.cycle[starts], cell.capacities.cycle)]
     starts = np.sort(starts[np.unique(cell.cycle[starts], return_index=True)[1]])
-    history = np.c_[cell.soh, np.cumsum(np.abs(c_rate) * step_s / 3600), _rested(step_s, c_rate)]
+    history = np.c_[cell.soh, np.cumsum(step_throughput_ah(samples)) / rated_capacity_ah, _rested(step_s, c_rate)]
     return np.diff(history[starts], axis=0)
 
 
@@ -94,6 +95,6 @@ def fit_knee(cells: Sequence[LabelledCell], spec: WindowSpec) -> Knee | None:
         powers = np.vander((unloaded_v[around] - knot) / step_v, 3, increasing=True)
         curve = np.linalg.lstsq(powers, soc[around])[0]
         miss = soc[around] - powers @ curve
-        table.append((float(curve[0]), float(np.quantile(np.abs(miss), 0.9) / 1.645)))
+        table.append((float(curve[0]), float(np.quantile(np.abs(miss), 0.9) / Z_90)))
     socs, stds = zip(*table, strict=True)
     return Knee(ohm, float(knots[0]), top_v, socs, stds)

@@ -87,6 +87,14 @@ def test_listed_labels_are_interpolated_but_not_far_extended(tmp_path):
     np.testing.assert_allclose([cell.soh[cell.cycle == cycle][0] for cycle in (1, 2, 3, 6)], [1, 0.95, 0.9, np.nan])
 
 
+def test_folders_within_a_cell_and_writers_bookkeeping_are_not_read(tmp_path):
+    for folder in ("A", "A/impedance", "_temporary"):
+        (tmp_path / folder).mkdir()
+        ageing().to_csv(tmp_path / folder / "log.csv")
+    cells = read_dataset(tmp_path, 2.0).cells
+    assert {name: len(cell.log) for name, cell in cells.items()} == {"A": len(ageing())}
+
+
 def test_a_sub_folder_is_one_cell(tmp_path):
     (tmp_path / "B").mkdir()
     for number, part in ageing().groupby("truth"):
@@ -95,7 +103,8 @@ def test_a_sub_folder_is_one_cell(tmp_path):
     (tmp_path / "capacity.csv").write_text("cell,cycle,capacity_ah\nA,1,2.0\n")
     with pytest.warns(CellgaugeWarning, match="does not list B"):
         dataset = read_dataset(tmp_path, 2.0)
-    assert (list(dataset.cells), dataset.label_source) == (["A", "B"], "mixed")
+    assert list(dataset.cells) == ["A", "B"]
+    np.testing.assert_allclose(dataset.cells["A"].capacities, [[1], [2.0]])
     np.testing.assert_allclose(dataset.cells["B"].capacities, [range(1, 7), CAPACITIES_AH])
 
 

@@ -5,7 +5,7 @@ from scipy.linalg import expm
 
 from cellgauge import Monitor
 from cellgauge.cell.model import OCV_SOC, CellModel
-from cellgauge.cell.randles import remap, unmap
+from cellgauge.cell.randles import remap
 from cellgauge.estimators.soc.filters.noise import FilterNoise
 
 NOISE = FilterNoise(0.05, 1e-4, (0.01, 0.02, 0.01), 0.001)
@@ -76,7 +76,6 @@ def test_ukf_agrees_with_filterpy(known, case):
 def test_goulds_vector_gives_the_printed_mapping():
     mapped = remap(90_000.0, 5_000.0, 0.030)
     assert mapped == pytest.approx((85_263, 4_736.8, 0.03343), rel=2e-4)
-    assert unmap(*mapped) == pytest.approx((90_000, 5_000, 0.030))
 
 
 @pytest.mark.parametrize("name", ["linear-kf", "linear-kf-mapped"])
