@@ -22,14 +22,18 @@ CURVE_TERMS, CURRENT_TERMS = 6, 3
 
 SHORTEST_BUFFERS = (4, 10, 19, 31)
 """Where each band of window lengths begins."""
+BANDS = len(SHORTEST_BUFFERS)
 
 KINDS = ("charge", "tapering charge", "discharge", "discharge from full")
 CHARGE, TAPERING, DISCHARGE, FROM_FULL = range(len(KINDS))
 
+FROM_FULL_SOC = 0.01
+"""A run that begins this close to full is from full."""
+
 TAPERED = 0.93
 """A charge tapers once its current has fallen to this share of what it was earlier in the window."""
 
-EXPERTS = len(KINDS) * len(SHORTEST_BUFFERS)
+EXPERTS = len(KINDS) * BANDS
 """Each kind of window has a model for each band of lengths."""
 
 FEATURES = (
@@ -84,7 +88,7 @@ def _keep(state: Record, spec: Record) -> None:
     buffering, buffer = state.buffering, state.buffering.buffer
     first = buffering.run_buffers == 1
     if first:
-        state.from_full = buffering.seen_full and abs(buffering.soc - buffer.dsoc - 1.0) < 0.01
+        state.from_full = buffering.seen_full and abs(buffering.soc - buffer.dsoc - 1.0) < FROM_FULL_SOC
     state.drawn = 1.0 - buffering.soc if state.from_full and buffering.direction < 0 else 0.0
     slot = (buffering.run_buffers - 1) % RING_BUFFERS
     state.ring[slot, _DSOC] = abs(buffer.dsoc)
@@ -123,7 +127,7 @@ def _expert(state: Record, buffers: int) -> int:
     band = -1
     for shortest in SHORTEST_BUFFERS:
         band += buffers >= shortest
-    return kind * len(SHORTEST_BUFFERS) + band
+    return kind * BANDS + band
 
 
 @kernel

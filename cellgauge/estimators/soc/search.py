@@ -35,13 +35,18 @@ FEWEST_POINTS, MOST_POINTS = 12.0, 64.0
 FINEST_SPACING = 0.008
 REACH_STD = 4.0
 TAIL = 7.0
-"""Degrees of freedom of the Student distribution that errors are given, so that no voltage is impossible."""
+"""Degrees of freedom of the Student distribution that errors are given, so that no voltage is impossible.
+
+The C library multiplies out the density's power, (TAIL + 1) / 2, so change it there too.
+"""
 FULL_SOC = 0.3
 """Being exactly full is as likely as this much of the SOC range."""
 FULL_STD = 0.002
 JUST_LOADED = 0.25
 """The share of a load that the fastest branch may already carry at the load's first sample."""
 SLOPE_SOC = 0.02
+LEAST_VARIANCE = 1e-8
+"""Of SOC, so that the grid has a width."""
 
 
 class _Sample(NamedTuple):
@@ -73,7 +78,7 @@ def search_soc(
     """Update a state whose parts are taken as independent, and whose SOC has a chance of having moved unseen."""
     sample = _Sample(conditions, current_a, voltage_v)
     moments = _Moments(state.mean.copy(), np.zeros(1), np.zeros(STATES), np.zeros((STATES, STATES)), np.zeros(STATES))
-    guess, variance = clip(state.mean[SOC], 0.0, 1.0), max(state.covariance[SOC, SOC], 1e-8)
+    guess, variance = clip(state.mean[SOC], 0.0, 1.0), max(state.covariance[SOC, SOC], LEAST_VARIANCE)
     wide_std = math.sqrt(variance + moved_std**2)
     if moved_chance < 1.0:
         _add_grid(state, circuit, sample, guess, math.sqrt(variance), 1.0 - moved_chance, moments)

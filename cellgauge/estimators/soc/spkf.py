@@ -64,17 +64,30 @@ FLOOR_STD = 0.003
 WIDEST_STD = 0.5
 LEAST_CAPACITY_STD = 0.001
 FOLLOW_S = 60.0
+FOLLOW_DEADBAND = 0.02
+"""A smaller change of capacity, or of its deviation, is not followed. It counts standard deviations."""
 BRANCH_DOUBT = 0.7
 """The relative doubt about a slow branch's current, once that is far beyond any in the fit."""
+FITTED_BRANCH_RMS = 3.0
+"""At this multiple of its RMS in the fit, a branch's current has half that doubt."""
+LEAST_BRANCH_A = 1e-9
 LOST_BIAS = 3.0
 LOST_VARIANCE_PER_S = 1e-7
 """A bias beyond `LOST_BIAS` means that SOC is wrong, and lets its variance grow until the voltage can pull it back."""
+LARGEST_ERROR = 2.0 * LOST_BIAS
+"""The bound on each error state, in its standard deviations."""
+UNKNOWN_SOC, UNKNOWN_SOC_STD = 0.5, 1.0
+"""A prior so wide that the first voltage decides."""
 
 LOADED_C_RATE = 0.1
 ZERO_READING_C_RATE = 0.002
 IDLE_SAMPLES = 10
 USED_CHANCE = 0.05
 """The chance that a cell which was idle before a gap was used during it."""
+LOADED_USED_CHANCE = 0.5
+"""The same for a cell that was under load."""
+GAP_C_RATE = 0.5
+"""The least load that unseen use is taken to have had."""
 
 # What is assumed about a load that was not seen.
 STEADY_SHARE = 0.25
@@ -108,7 +121,7 @@ def spkf_start(
     for index in range(STATES):
         reset(state, index, 0.0, 1.0)
     if math.isnan(soc_guess):
-        soc_guess, soc_guess_std = 0.5, 1.0
+        soc_guess, soc_guess_std = UNKNOWN_SOC, UNKNOWN_SOC_STD
     reset(state, SOC, soc_guess, min(soc_guess_std, 1.0) ** 2)
     _guess_history(state, circuit, current_a)
     conditions = conditions_at(circuit, circuit.capacity_ah, temperature_c)
@@ -142,7 +155,7 @@ def spkf_step(
     mean = state.mean
     mean[SOC], mean[HYSTERESIS] = clip(mean[SOC], LOWEST_SOC, 1.0), clip(mean[HYSTERESIS], -1.0, 1.0)
     for error in range(CELL_STATES, STATES):
-        mean[error] = clip(mean[error], -2.0 * LOST_BIAS, 2.0 * LOST_BIAS)
+        mean[error] = clip(mean[error], -LARGEST_ERROR, LARGEST_ERROR)
     state.last_current_a, state.last_voltage_v = current_a, voltage_v
     return SENSOR_STUCK if stuck else 0
 
@@ -152,7 +165,7 @@ def _follow_capacity(state: Record, capacity_ah: float, capacity_std_ah: float, 
     """Take on the caller's capacity a little at each step, so that SOC does not jump."""
     shift = (capacity_ah - state.capacity_ah) / state.capacity_std_ah
     growth = capacity_std_ah / state.capacity_std_ah - 1.0
-    if max(abs(shift), abs(growth)) > 0.02:
+    if max(abs(shift), abs(growth)) > FOLLOW_DEADBAND:
         share = 1.0 - FOLLOW_S / (FOLLOW_S + step_s)
         revise_capacity(state, share * shift, 1.0 + share * growth)
 
@@ -181,12 +194,12 @@ def _cross_gap(
         state.mean[BRANCH + branch] += kept[branch] * (before[BRANCH + branch] - state.mean[BRANCH + branch])
     reset(state, BIAS, 0.0, 1.0)
     c_rate = max(abs(current_a), abs(state.last_current_a)) / circuit.capacity_ah
-    used_std = min(max(c_rate, 0.5) * step_s / 3600.0, WIDEST_STD)
+    used_std = min(max(c_rate, GAP_C_RATE) * step_s / 3600.0, WIDEST_STD)
     if voltage_is_stuck(state, current_a, voltage_v, 0.0, 0.0):
         state.covariance[SOC, SOC] += used_std**2
         return True
     idle = abs(state.last_current_a) < LOADED_C_RATE * circuit.capacity_ah
-    search_soc(state, circuit, conditions, current_a, voltage_v, USED_CHANCE if idle else 0.5, used_std)
+    search_soc(state, circuit, conditions, current_a, voltage_v, USED_CHANCE if idle else LOADED_USED_CHANCE, used_std)
     return False
 
 
@@ -220,7 +233,7 @@ def _predict(state: Record, circuit: Record, step_s: float, current_a: float) ->
     covariance[SOC, SOC] += COUNT_STD**2 * used + LOST_VARIANCE_PER_S * step_s * lost
     for branch in range(1, BRANCHES):
         size_a = abs(mean[BRANCH + branch])
-        std_a = BRANCH_DOUBT * size_a**2 / (size_a + 3.0 * circuit.branch_rms_a[branch] + 1e-9)
+        std_a = BRANCH_DOUBT * size_a**2 / (size_a + FITTED_BRANCH_RMS * circuit.branch_rms_a[branch] + LEAST_BRANCH_A)
         covariance[BRANCH + branch, BRANCH + branch] += std_a**2 * (1.0 - cell[branch] ** 2)
     for error in range(CELL_STATES, STATES):
         mean[error] *= kept[error]

@@ -22,9 +22,14 @@ STUCK_FIELDS = [
 FEWEST_HELD_SAMPLES = 5
 UNSEEN_SHARE = 0.012
 """A working sensor, however coarse, shows a change of this share of the cell's voltage."""
+LEAST_TAPER, MOST_TAPER = -0.02, 0.98
+"""A current between these shares of what it was when the voltage stopped is tapering."""
 JUMP_SHARE = 0.004
 """A jump of this share of the voltage, on top of the noise, takes a change of load."""
+JUMP_NOISE_STDS = 3.0
 FEWEST_REVERSALS = 4
+MOST_REVERSALS = 3.0 * FEWEST_REVERSALS
+"""The count stops here, so that the flag clears in a bounded time."""
 REVERSALS_FORGOTTEN = 0.01
 """Per quiet sample, so that rare glitches in a long rest do not add up."""
 
@@ -38,7 +43,7 @@ def voltage_is_stuck(state: Record, current_a: float, voltage_v: float, r0_ohm: 
     state.held_samples = min(state.held_samples + 1, FEWEST_HELD_SAMPLES)
     state.unseen_v += r0_ohm * (current_a - state.last_current_a) + drift_v
     # A charger that holds the voltage lets the current taper, and the reading may stay on after the current has ended.
-    tapering = -0.02 * state.held_from_a**2 < current_a * state.held_from_a < 0.98 * state.held_from_a**2
+    tapering = LEAST_TAPER * state.held_from_a**2 < current_a * state.held_from_a < MOST_TAPER * state.held_from_a**2
     if state.held_samples == FEWEST_HELD_SAMPLES and abs(state.unseen_v) > UNSEEN_SHARE * voltage_v and not tapering:
         state.voltage_stuck = 1
     return state.voltage_stuck == 1
@@ -50,8 +55,8 @@ def current_is_stuck(state: Record, current_a: float, voltage_v: float, noise_v:
     jump_v = voltage_v - state.last_voltage_v
     if current_a != state.last_current_a:
         state.reversals, state.last_jump_v = 0.0, 0.0
-    elif abs(jump_v) > JUMP_SHARE * voltage_v + 3.0 * noise_v:
-        state.reversals = min(state.reversals + (jump_v * state.last_jump_v < 0.0), 3.0 * FEWEST_REVERSALS)
+    elif abs(jump_v) > JUMP_SHARE * voltage_v + JUMP_NOISE_STDS * noise_v:
+        state.reversals = min(state.reversals + (jump_v * state.last_jump_v < 0.0), MOST_REVERSALS)
         state.last_jump_v = jump_v
     else:
         state.reversals = max(state.reversals - REVERSALS_FORGOTTEN, 0.0)

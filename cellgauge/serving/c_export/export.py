@@ -5,11 +5,12 @@ from pathlib import Path
 from cellgauge import __version__
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.bundle.folder import write_folder
+from cellgauge.serving.c_export.constants import constants_header
 from cellgauge.serving.c_export.tables import model_source
 from cellgauge.serving.c_export.vectors import vectors_source
 
 LIBRARY = Path(__file__).parent / "library"
-TABLES_FILE, VECTORS_FILE = "cellgauge_bundle.c", "selftest_vectors.c"
+CONSTANTS_FILE, TABLES_FILE, VECTORS_FILE = "cellgauge_constants.h", "cellgauge_bundle.c", "selftest_vectors.c"
 
 _MARK = "/* Written by `cellgauge export-c`"
 _BUILD_PRODUCTS = ("replay", "replay.exe", "selftest", "selftest.exe", "gauge.elf", "emulated.elf")
@@ -27,6 +28,7 @@ def export_c(bundle: Bundle, folder: Path, name: str) -> None:
     generated = {TABLES_FILE: model_source(bundle, name), VECTORS_FILE: vectors_source(bundle)}
     files = {path.name: path.read_bytes() for path in LIBRARY.iterdir()}
     files |= {file: (heading + source).encode() for file, source in generated.items()}
+    files[CONSTANTS_FILE] = f"{_MARK} {__version__}, for any bundle. Do not edit. */\n{constants_header()}".encode()
     write_folder(folder, files, "C export", _own_files)
 
 
@@ -35,5 +37,5 @@ def _own_files(folder: Path) -> list[str]:
         exported = (folder / TABLES_FILE).read_bytes().startswith(_MARK.encode())
     except OSError:
         return []
-    names = [TABLES_FILE, VECTORS_FILE, *_BUILD_PRODUCTS, *(path.name for path in LIBRARY.iterdir())]
+    names = [CONSTANTS_FILE, TABLES_FILE, VECTORS_FILE, *_BUILD_PRODUCTS, *(path.name for path in LIBRARY.iterdir())]
     return [name for name in names if exported and (folder / name).is_file()]

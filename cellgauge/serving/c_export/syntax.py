@@ -21,6 +21,12 @@ def definition(declaration: str, value: Any) -> str:
     return f"{declaration} = {initialiser(value)};\n"
 
 
+def macro(name: str, value: Any) -> str:
+    """A number, or an array's initialiser, as a preprocessor definition."""
+    text = initialiser(value).replace("\n", " \\\n")
+    return f"#define {name} ({text})" if text.startswith("-") else f"#define {name} {text}"
+
+
 def initialiser(value: Any, depth: int = 0) -> str:
     """A scalar; a mapping or a record as a struct, field by field; or anything else as an array."""
     if isinstance(value, np.void):

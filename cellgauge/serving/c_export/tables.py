@@ -10,7 +10,7 @@ import numpy as np
 from cellgauge._types import Floats
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.cell.circuit import HIGHEST_SOC, LOWEST_SOC
-from cellgauge.cell.model import GRID_STEP, OCV_SOC, TABLE_SOC
+from cellgauge.cell.model import ERROR_TABLE, GRID_STEP, OCV_SOC, TABLE_SOC
 from cellgauge.errors import CellgaugeError
 from cellgauge.serving.c_export.initialisers import read_initialisers, read_metadata
 from cellgauge.serving.c_export.syntax import Code, definition, fields_of
@@ -18,6 +18,12 @@ from cellgauge.serving.gauge.gauge import Gauge
 
 WIDEST_LAYER = 16
 """Of the classifier. The C library keeps two layers on its stack."""
+
+# The other sizes in `cellgauge_model.h`.
+OCV_KNOTS, TABLE_KNOTS = len(OCV_SOC), len(TABLE_SOC)
+GRID_SLOTS = round((HIGHEST_SOC - LOWEST_SOC) / GRID_STEP) + 1
+TABLES = ERROR_TABLE + 1
+"""R0, each branch's resistance, hysteresis, and the circuit's error."""
 
 
 def model_source(bundle: Bundle, name: str) -> str:
@@ -41,7 +47,7 @@ def model_source(bundle: Bundle, name: str) -> str:
 
 
 def _grid() -> dict[str, Any]:
-    centres = LOWEST_SOC + GRID_STEP * (0.5 + np.arange(round((HIGHEST_SOC - LOWEST_SOC) / GRID_STEP) + 1))
+    centres = LOWEST_SOC + GRID_STEP * (0.5 + np.arange(GRID_SLOTS))
     return {
         "ocv_soc": OCV_SOC,
         "table_soc": TABLE_SOC,

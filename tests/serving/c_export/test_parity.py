@@ -1,7 +1,5 @@
 """The C library against the Python monitor. A change to one side alone fails here."""
 
-import importlib
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +8,7 @@ import pytest
 from onnx.numpy_helper import from_array, to_array
 
 import cellgauge
-from cellgauge.cell import model
 from cellgauge.cell.simulate import simulate
-from cellgauge.estimators.soh.counting import KNEE_POINTS
-from cellgauge.features import windows
-from cellgauge.serving.c_export import tables
-from cellgauge.serving.c_export.export import LIBRARY
 
 QUICK = "CFLAGS=-O0"
 SANITIZED = "CFLAGS=-fsanitize=address,undefined,float-cast-overflow,bounds-strict -fno-sanitize-recover=all"
@@ -141,33 +134,3 @@ def test_measured_drive_cycles(built, measured, cell, capacity_ah, fitted):
     export = built(cellgauge.fit_cell([folder / "fit" / f"{fitted}.bdf.parquet"], capacity_ah), QUICK)
     for path in sorted((folder / "test").iterdir()):
         assert_parity(export, cellgauge.read_log(path))
-
-
-def defined_in(file):
-    pairs = re.findall(r"^#define (?:CG_)?(\w+) \(?(-?[\d.e-]+)[fu]?\)?(?: +/\*.*)?$", file.read_text(), re.MULTILINE)
-    return {name: float(value) for name, value in pairs}
-
-
-@pytest.mark.parametrize("source", sorted(LIBRARY.glob("cg_*.c")), ids=lambda path: path.name)
-def test_a_files_constants_are_those_of_the_modules_that_it_mirrors(source):
-    """This catches a change too small, or too rarely used, to show in the estimates."""
-    paths = re.findall(r"(\w+)/(\w+)\.py", source.read_text())
-    modules = [vars(importlib.import_module(f"cellgauge.{package}.{name}")) for package, name in paths]
-    assert modules
-    for name, value in defined_in(source).items():
-        assert [module[name] for module in modules if name in module][:1] == [pytest.approx(value, rel=1e-7)], name
-
-
-def test_the_tables_have_the_sizes_that_python_fills():
-    assert defined_in(LIBRARY / "cellgauge_model.h") == {
-        "BRANCHES": model.BRANCHES,
-        "TEMPERATURES": model.TEMPERATURES,
-        "OCV_KNOTS": len(model.OCV_SOC),
-        "TABLE_KNOTS": len(model.TABLE_SOC),
-        "GRID_SLOTS": round(np.ptp(model.OCV_SOC) / model.GRID_STEP) + 1,
-        "TABLES": model.CIRCUIT["tables"].shape[-1],
-        "KNEE_POINTS": KNEE_POINTS,
-        "N_FEATURES": windows.N_FEATURES,
-        "EXPERTS": windows.EXPERTS,
-        "WIDEST_LAYER": tables.WIDEST_LAYER,
-    }

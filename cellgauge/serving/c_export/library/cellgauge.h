@@ -48,7 +48,7 @@ typedef struct {
     float horizon_s;                    /* of the limits, from 0.1 to 3600; 0 takes the bundle's */
 } cellgauge_options;
 
-#define CELLGAUGE_DEFAULT_OPTIONS {NAN, 0.3f, NAN, 0.02f, 0.0f}
+#define CELLGAUGE_DEFAULT_OPTIONS {NAN, CG_INITIAL_SOC_STD, NAN, CG_INITIAL_SOH_STD, 0.0f}
 
 typedef enum {
     CELLGAUGE_OK = 0,

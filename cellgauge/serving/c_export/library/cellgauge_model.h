@@ -5,16 +5,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#define CG_BRANCHES 3
-#define CG_TEMPERATURES 7
-#define CG_OCV_KNOTS 80
-#define CG_TABLE_KNOTS 14
-#define CG_GRID_SLOTS 261
-#define CG_TABLES 6 /* R0, each branch's resistance, hysteresis, and the circuit's error */
-#define CG_KNEE_POINTS 8
-#define CG_N_FEATURES 13
-#define CG_EXPERTS 16
-#define CG_WIDEST_LAYER 16
+#include "cellgauge_constants.h"
 
 typedef struct {
     float min_voltage_v, max_voltage_v, max_current_a, gap_s;

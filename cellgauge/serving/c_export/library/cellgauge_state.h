@@ -1,15 +1,15 @@
 /* The layout of one cell's state. It is here so that the caller can allocate it; only the library reads its fields.
- * It holds no pointers. Raise CG_STATE_VERSION with any change to it. */
+ * It holds no pointers. Raise CG_STATE_VERSION with any change to it, or to a size that it takes from Python. */
 #ifndef CELLGAUGE_STATE_H
 #define CELLGAUGE_STATE_H
 
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "cellgauge_constants.h"
+
 #define CG_STATE_VERSION 1u
 
-#define CG_RING_BUFFERS 48
-#define CG_STATES 9
 #define CG_COVARIANCES (CG_STATES * (CG_STATES + 1) / 2)
 
 /* A sum that keeps what rounding would drop, so that many tiny terms still add up. */

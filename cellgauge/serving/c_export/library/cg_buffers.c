@@ -1,14 +1,6 @@
 /* Buffers: short stretches of samples, summed as they arrive. Mirrors features/buffers.py. */
 #include "cg_soh.h"
 
-#define TAPERED_C_RATE 0.1f
-#define STEP_C_RATE 0.1f
-#define REVERSAL 0.03f
-
-/* Round currents and times reach an edge exactly at a sample. These margins settle such ties, whatever the rounding. */
-#define TIE_S 0.0013f
-#define TIE_SOC 1e-7f
-
 void cg_empty_buffer(cg_buffering *state)
 {
     state->buffer = (cg_buffer){0};
@@ -28,7 +20,7 @@ static void watch_reversal(cg_buffering *state, float dsoc)
     cg_add(&state->against, -(float)state->direction * dsoc);
     if (state->against.value < 0.0f) {
         state->against = cg_sum_of(0.0f);
-    } else if (state->against.value > REVERSAL + TIE_SOC) {
+    } else if (state->against.value > CG_REVERSAL + CG_TIE_SOC) {
         end_run(state);
     }
 }
@@ -48,14 +40,14 @@ cg_pending cg_offer_sample(cg_buffering *state, const cg_window_spec *spec, cons
     watch_reversal(state, c_rate * step_s / CG_HOUR_S);
 
     cg_pending pending = {step_s, voltage_v - state->voltage_v};
-    if (voltage_v >= spec->full_voltage_v && -CG_REST_C_RATE < c_rate && c_rate < TAPERED_C_RATE) {
+    if (voltage_v >= spec->full_voltage_v && -CG_REST_C_RATE < c_rate && c_rate < CG_TAPERED_C_RATE) {
         end_run(state);
         state->seen_full = true;
         state->drawn = cg_sum_of(0.0f);
         pending.seconds = 0.0f;
     }
     const float change = c_rate - state->c_rate;
-    if (fabsf(change) > STEP_C_RATE) { /* the voltage jumped with the current, so it is held and not interpolated */
+    if (fabsf(change) > CG_STEP_C_RATE) { /* the voltage jumped with the current, so it is held and not interpolated */
         state->buffer.step_response += pending.dv_v * change;
         state->buffer.step_size += change * change;
         pending.dv_v = 0.0f;
@@ -104,7 +96,7 @@ static uint16_t one_more(uint16_t run_buffers)
 bool cg_fill_buffer(cg_buffering *state, const cg_window_spec *spec, cg_pending *pending)
 {
     const float seconds = seconds_to_close(state, spec);
-    const bool closes = seconds <= pending->seconds + TIE_S;
+    const bool closes = seconds <= pending->seconds + CG_TIE_S;
     fill(state, spec, pending, cg_min(seconds, pending->seconds));
     if (!closes) {
         return false;

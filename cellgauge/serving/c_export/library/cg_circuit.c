@@ -1,17 +1,12 @@
 /* Three RC branches, hysteresis and diffusion, over SOC and temperature. Mirrors cell/circuit.py. */
 #include "cg_circuit.h"
 
-#define GRID_STEP 0.005f
-#define LARGEST_FADE 0.2f
-#define HYSTERESIS_TABLE 4
-#define ERROR_TABLE 5
-
 cg_conditions cg_conditions_at(const cg_circuit *circuit, float capacity_ah, float temperature_c)
 {
     const float known_c = isnan(temperature_c) ? circuit->typical_temperature_c : temperature_c;
     const float position = cg_clip((known_c - circuit->coldest_c) * circuit->columns_per_k, 0.0f, CG_TEMPERATURES - 1);
     const int column = (int)cg_min(position, CG_TEMPERATURES - 2);
-    const float fade = cg_clip(1.0f - capacity_ah / circuit->capacity_ah, -LARGEST_FADE, LARGEST_FADE);
+    const float fade = cg_clip(1.0f - capacity_ah / circuit->capacity_ah, -CG_LARGEST_FADE, CG_LARGEST_FADE);
     const float growth = circuit->resistance_per_fade * fade;
     cg_conditions conditions = {
         .circuit = circuit,
@@ -62,7 +57,7 @@ float cg_surface_soc(const cg_conditions *conditions, const float *cell)
 
 static int slot_of(float soc)
 {
-    return (int)cg_clip((soc - CG_LOWEST_SOC) * (1.0f / GRID_STEP), 0.0f, CG_GRID_SLOTS - 1);
+    return (int)cg_clip((soc - CG_LOWEST_SOC) * (1.0f / CG_GRID_STEP), 0.0f, CG_GRID_SLOTS - 1);
 }
 
 int cg_table_row(const cg_circuit *circuit, float soc)
@@ -93,10 +88,10 @@ cg_elements cg_look_up(const cg_conditions *conditions, float soc)
     }
     return (cg_elements){
         .ocv_v = cg_between(circuit->ocv_v[knot], circuit->ocv_v[knot + 1], above),
-        .hysteresis_v = entry[HYSTERESIS_TABLE],
+        .hysteresis_v = entry[CG_HYSTERESIS_TABLE],
         .r0_ohm = scale * entry[0],
         .branch_ohm = {scale * entry[1], scale * entry[2], scale * entry[3]},
-        .error_v = entry[ERROR_TABLE],
+        .error_v = entry[CG_ERROR_TABLE],
     };
 }
 

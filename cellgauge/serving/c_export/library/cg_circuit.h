@@ -4,11 +4,8 @@
 
 #include "cg_numeric.h"
 
-#define CG_LOWEST_SOC (-0.2f)
-#define CG_HIGHEST_SOC 1.1f
-
-/* A `cell` is an array that begins with SOC, the branch currents and the hysteresis state. */
-enum { CG_SOC, CG_BRANCH, CG_HYSTERESIS = CG_BRANCH + CG_BRANCHES, CG_CELL_STATES };
+/* A `cell` is an array that begins with SOC, the branch currents and the hysteresis state, at CG_SOC, CG_BRANCH and
+ * CG_HYSTERESIS. */
 
 /* A circuit with everything that temperature and age decide, worked out once per sample. */
 typedef struct {

@@ -1,8 +1,6 @@
 /* Capacity, counted from full to the steep end of a discharge. Mirrors estimators/soh/counting.py. */
 #include "cg_soh.h"
 
-#define COUNT_STD 0.003f
-
 static cg_soh read_knee(const cg_knee *knee, float unloaded_v, float drawn, float throughput)
 {
     const float share = cg_clip((unloaded_v - knee->lowest_v) / (knee->highest_v - knee->lowest_v), 0.0f, 1.0f);
@@ -11,7 +9,7 @@ static cg_soh read_knee(const cg_knee *knee, float unloaded_v, float drawn, floa
     const float above = position - (float)below;
     const float used = 1.0f - cg_between(knee->soc[below], knee->soc[below + 1], above);
     const float soc_std = cg_between(knee->soc_std[below], knee->soc_std[below + 1], above);
-    return (cg_soh){drawn / used, cg_hypot(drawn * soc_std / used, COUNT_STD * throughput) / used};
+    return (cg_soh){drawn / used, cg_hypot(drawn * soc_std / used, CG_COUNT_STD * throughput) / used};
 }
 
 cg_soh cg_count_capacity(cg_count *state, const cg_knee *knee, float drawn, float moved, const cg_reading *reading)

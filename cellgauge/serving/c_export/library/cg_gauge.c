@@ -5,9 +5,6 @@
 #include "cg_soc.h"
 #include "cg_soh.h"
 
-#define Z_90 1.6448536f
-#define NOVELTY_LIMIT 1.0f
-
 static bool options_are_valid(const cellgauge_options *options)
 {
     return (isnan(options->initial_soc) || cg_within(options->initial_soc, 0.0f, 1.0f)) &&
@@ -61,7 +58,7 @@ static void weigh_window(cellgauge_state *state, const cellgauge_model *model)
     float features[CG_N_FEATURES], novelty;
     cg_describe_window(&state->windowing, &model->windows, features);
     cg_soh window = cg_judge_window(model, features, &novelty);
-    state->unfamiliar = state->run_left_range || novelty > NOVELTY_LIMIT;
+    state->unfamiliar = state->run_left_range || novelty > CG_NOVELTY_LIMIT;
     /* Trust falls as soon as a window leaves the training windows, well before it is flagged. */
     const float doubt = cg_max(0.5f * novelty, state->run_left_range ? 0.8f : 0.0f);
     window.std = cg_hypot(window.std, model->health.prior_std * doubt);
@@ -107,8 +104,8 @@ static cellgauge_estimate report(const cellgauge_state *state, cg_soh health, un
         .soc = state->spkf.started ? cg_spkf_soc(&state->spkf) : guess,
         .soc_std = state->spkf.started ? cg_spkf_soc_std(&state->spkf) : state->initial_soc_std,
         .soh = health.soh,
-        .soh_low = cg_max(health.soh - Z_90 * health.std, 0.0f),
-        .soh_high = health.soh + Z_90 * health.std,
+        .soh_low = cg_max(health.soh - CG_Z_90 * health.std, 0.0f),
+        .soh_high = health.soh + CG_Z_90 * health.std,
         .discharge_limit_w = share * state->capability.discharge_w,
         .charge_limit_w = share * state->capability.charge_w,
         .discharge_limit_a = share * state->capability.discharge_a,

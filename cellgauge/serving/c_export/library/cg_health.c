@@ -5,12 +5,6 @@
  */
 #include "cg_soh.h"
 
-#define CLASS_MARGIN 0.005f
-#define OFFSET_MEMORY 200.0f
-#define RECOVERY_S 144000.0f
-#define RELAPSE 12.0f
-#define NESTED_SHARE 0.65f
-
 enum { SOH, CHARGE_OFFSET, DISCHARGE_OFFSET, BELIEFS };
 enum { NO_OFFSET = SOH };
 
@@ -55,9 +49,9 @@ void cg_pass_time(cg_health *state, float step_s, float c_rate)
     cg_add(&state->elapsed_s, step_s);
     cg_add(&state->throughput, moved);
     if (fabsf(c_rate) < CG_REST_C_RATE) {
-        cg_add(&state->rested, (1.0f - rested) * step_s / (step_s + RECOVERY_S));
+        cg_add(&state->rested, (1.0f - rested) * step_s / (step_s + CG_RECOVERY_S));
     } else {
-        cg_add(&state->rested, -rested * moved / (moved + RELAPSE));
+        cg_add(&state->rested, -rested * moved / (moved + CG_RELAPSE));
     }
 }
 
@@ -108,7 +102,7 @@ static void weigh_run(cg_health *state, const cg_health_spec *spec)
     float variance;
     state->settled.mean[SOH] += drift(state, spec, &variance);
     state->settled.covariance[cg_at(SOH, SOH)] += variance;
-    fade_offsets(&state->settled, spec, 1.0f / (1.0f + state->throughput.value / OFFSET_MEMORY));
+    fade_offsets(&state->settled, spec, 1.0f / (1.0f + state->throughput.value / CG_OFFSET_MEMORY));
     state->throughput = state->elapsed_s = cg_sum_of(0.0f);
     state->rested_before = state->rested.value;
     state->present = state->settled;
@@ -123,7 +117,7 @@ static void weigh_run(cg_health *state, const cg_health_spec *spec)
 /* Sure windows outweigh the others, and a long one those that it contains. */
 void cg_add_window(cg_health *state, const cg_health_spec *spec, bool charging, bool nested, cg_soh window)
 {
-    const float variance = cg_square(window.std), weight = 1e-4f / variance, kept = nested ? NESTED_SHARE : 1.0f;
+    const float variance = cg_square(window.std), weight = 1e-4f / variance, kept = nested ? CG_NESTED_SHARE : 1.0f;
     state->pool_weight = kept * state->pool_weight + weight;
     state->pool_soh = kept * state->pool_soh + weight * window.soh;
     state->pool_variance = kept * state->pool_variance + weight * variance;
@@ -158,7 +152,7 @@ static uint8_t classify(const cellgauge_model *model, float soh)
 /* Once a run has established the class, it changes only when SOH is clearly past an edge. */
 void cg_hold_class(cg_health *state, const cellgauge_model *model, float soh)
 {
-    const float margin = state->established ? CLASS_MARGIN : 0.0f;
+    const float margin = state->established ? CG_CLASS_MARGIN : 0.0f;
     if (state->soh_class < classify(model, soh + margin) || state->soh_class > classify(model, soh - margin)) {
         state->soh_class = classify(model, soh);
     }

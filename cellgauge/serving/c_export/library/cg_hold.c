@@ -3,12 +3,6 @@
 
 #include "cg_power.h"
 
-#define TOLERANCE 0.004f
-#define MOST_TRIALS 20
-#define SECANT_TRIALS 6
-#define POWER_TOLERANCE 0.001f
-#define MOST_CORRECTIONS 8
-
 /* A simulated hold after some of its steps. */
 typedef struct {
     float cell[CG_CELL_STATES];
@@ -49,14 +43,14 @@ static void take_step(const cg_hold *hold, bool constant_power, float power_w, f
     float steady[CG_CELL_STATES], end_a = now->current_a;
     memcpy(steady, now->cell, sizeof steady);
     cg_step_hold(hold, steady, &renewal, step_s, now->current_a, now->current_a + 0.5f * now->ramp_a);
-    for (int correction = 0; correction < MOST_CORRECTIONS; correction++) {
+    for (int correction = 0; correction < CG_HOLD_MOST_CORRECTIONS; correction++) {
         memcpy(now->cell, steady, sizeof steady);
         add_ramp(hold, now->cell, &renewal, step_s, now->ramp_a);
         end_a = now->current_a + now->ramp_a;
         now->voltage_v = cg_terminal_voltage(hold->conditions, now->cell, hold->sign * end_a);
         const float missing_w = constant_power ? power_w - end_a * now->voltage_v : 0.0f;
         now->ramp_a += missing_w / cg_max(now->voltage_v + signed_ohm * end_a, 0.25f * hold->unloaded_v);
-        if (fabsf(missing_w) <= POWER_TOLERANCE * fabsf(power_w)) {
+        if (fabsf(missing_w) <= CG_HOLD_POWER_TOLERANCE * fabsf(power_w)) {
             break;
         }
     }
@@ -92,22 +86,22 @@ cg_held cg_largest_current(const cg_hold *hold, cg_trial trial, float guess_a, f
 {
     cg_held safe = {0.0f, 0.0f}, tried = {guess_a, 0.0f};
     float unsafe_a = INFINITY, last_a = 0.0f, last_strain = 0.0f;
-    for (int attempt = 0; attempt < MOST_TRIALS; attempt++) {
+    for (int attempt = 0; attempt < CG_HOLD_MOST_TRIALS; attempt++) {
         const float strain = simulate(hold, &trial, &tried);
         if (strain <= trial.most_strain) {
             safe = tried;
-            if (strain >= trial.most_strain - TOLERANCE || tried.current_a == most_a) {
+            if (strain >= trial.most_strain - CG_HOLD_TOLERANCE || tried.current_a == most_a) {
                 break;
             }
         } else {
             unsafe_a = tried.current_a;
         }
-        const float wanted = trial.most_strain - 0.5f * TOLERANCE - strain;
+        const float wanted = trial.most_strain - 0.5f * CG_HOLD_TOLERANCE - strain;
         const float step_a = wanted * (tried.current_a - last_a) / (strain - last_strain);
         last_a = tried.current_a;
         last_strain = strain;
         tried.current_a = cg_min(last_a + step_a, most_a);
-        if (attempt >= SECANT_TRIALS || !(safe.current_a < tried.current_a && tried.current_a < unsafe_a)) {
+        if (attempt >= CG_HOLD_SECANT_TRIALS || !(safe.current_a < tried.current_a && tried.current_a < unsafe_a)) {
             tried.current_a = 0.5f * (safe.current_a + cg_min(unsafe_a, most_a));
         }
     }

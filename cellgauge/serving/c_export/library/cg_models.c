@@ -1,4 +1,5 @@
-/* The learned models: the (PL-)ELM's experts and the ANN. Mirrors the bundle's ONNX graphs and serving/gauge/graphs.py. */
+/* The learned models: the (PL-)ELM's experts and the ANN. Mirrors the bundle's ONNX graphs and
+ * serving/gauge/graphs.py. */
 #include "cg_soh.h"
 
 /* Beyond this a sigmoid is flat in single precision, and the product of two would overflow. */

@@ -6,16 +6,6 @@
 
 #include "cg_power.h"
 
-#define DERATING_STDS 2.0f
-#define STEPS 12
-#define POWER_STRAIN 0.996f
-#define SHORTFALL 0.003f
-#define HARMLESS_RELIEF 0.08f
-#define WIDEST_MARGIN 0.004f
-#define TAPER_K 5.0f
-#define HELD_SAMPLES 3
-#define RAMP_SAMPLES 10
-
 /* The voltage at the end of a constant current, and the volts given back on the way. That relief can put the worst
  * moment before the end. */
 typedef struct {
@@ -28,12 +18,13 @@ typedef struct {
 
 uint8_t cg_count_bad_sample(uint8_t bad_samples)
 {
-    return (uint8_t)(bad_samples < HELD_SAMPLES + RAMP_SAMPLES ? bad_samples + 1 : bad_samples);
+    return (uint8_t)(bad_samples < CG_POWER_HELD_SAMPLES + CG_POWER_RAMP_SAMPLES ? bad_samples + 1 : bad_samples);
 }
 
 float cg_trusted_share(uint8_t bad_samples)
 {
-    return cg_clip((float)(HELD_SAMPLES + RAMP_SAMPLES - bad_samples) / RAMP_SAMPLES, 0.0f, 1.0f);
+    const int left = CG_POWER_HELD_SAMPLES + CG_POWER_RAMP_SAMPLES - bad_samples;
+    return cg_clip((float)left / CG_POWER_RAMP_SAMPLES, 0.0f, 1.0f);
 }
 
 /* The most that a change of the elements can move the voltage away from its limit. */
@@ -82,7 +73,7 @@ static float simulated_power(const cg_hold *hold, float margin_v, float guess_w,
         most_a = cg_min(most_a, 0.5f * hold->unloaded_v / hold->start.r0_ohm);
     }
     const float guess_a = cg_min(guess_w / cg_starting_voltage(hold, guess_w / hold->unloaded_v), most_a);
-    const cg_trial trial = {true, STEPS, margin_v, POWER_STRAIN};
+    const cg_trial trial = {true, CG_POWER_STEPS, margin_v, CG_POWER_POWER_STRAIN};
     const float current_a = cg_largest_current(hold, trial, guess_a, most_a).current_a;
     return current_a * cg_starting_voltage(hold, current_a);
 }
@@ -92,20 +83,20 @@ static limit limit_throughout(const cg_hold *hold, float current_a, outlook ahea
 {
     const float sign = hold->sign, end_v = ahead.end_v;
     const float build_up_v = cg_max(sign * (end_v - cg_starting_voltage(hold, current_a)), 0.0f);
-    const float overshoot_v = cg_max(ahead.relief_v - HARMLESS_RELIEF * build_up_v, 0.0f);
-    const float margin_v = cg_min(ahead.relief_v / STEPS, WIDEST_MARGIN * hold->limit_v);
+    const float overshoot_v = cg_max(ahead.relief_v - CG_POWER_HARMLESS_RELIEF * build_up_v, 0.0f);
+    const float margin_v = cg_min(ahead.relief_v / CG_POWER_STEPS, CG_POWER_WIDEST_MARGIN * hold->limit_v);
     cg_held held = {current_a, end_v - overshoot_v};
     if (overshoot_v > sign * (hold->limit_v - end_v)) { /* too near the limit for a bound to do */
-        held = cg_largest_current(hold, (cg_trial){false, STEPS, margin_v, 1.0f}, current_a, current_a);
+        held = cg_largest_current(hold, (cg_trial){false, CG_POWER_STEPS, margin_v, 1.0f}, current_a, current_a);
         held.lowest_v -= margin_v;
     }
     /* These watts never take more than that current. They fall short as far as the voltage moves during the hold. */
     float power_w = held.current_a * cg_min(held.lowest_v, cg_starting_voltage(hold, held.current_a));
     const float shortfall = (build_up_v * fabsf(end_v - hold->unloaded_v) / end_v + overshoot_v) / end_v;
-    const float most_w = POWER_STRAIN * most_a * cg_starting_voltage(hold, most_a);
-    if (shortfall > SHORTFALL && 0.0f < power_w && power_w < most_w) {
+    const float most_w = CG_POWER_POWER_STRAIN * most_a * cg_starting_voltage(hold, most_a);
+    if (shortfall > CG_POWER_SHORTFALL && 0.0f < power_w && power_w < most_w) {
         const float gained_w = cg_max(simulated_power(hold, margin_v, power_w, most_a) - power_w, 0.0f);
-        power_w += cg_min(shortfall / SHORTFALL - 1.0f, 1.0f) * gained_w; /* blended in, not to jump */
+        power_w += cg_min(shortfall / CG_POWER_SHORTFALL - 1.0f, 1.0f) * gained_w; /* blended in, not to jump */
     }
     return (limit){held.current_a, power_w};
 }
@@ -140,7 +131,7 @@ static float thermal_allowance(const cg_power_limits *limits, float horizon_s, f
         return 1.0f;
     }
     if (isnan(limits->resistance_k_per_w) || room_k <= 0.0f) {
-        return cg_clip(room_k / TAPER_K, 0.0f, 1.0f);
+        return cg_clip(room_k / CG_POWER_TAPER_K, 0.0f, 1.0f);
     }
     const float lag_s = limits->heat_capacity_j_per_k * limits->resistance_k_per_w;
     const float rise_k_per_w = -limits->resistance_k_per_w * expm1f(-horizon_s / lag_s);
@@ -172,7 +163,7 @@ cg_capability cg_capability_of(const cg_circuit *circuit, const cg_power_limits 
                                const float *cell, float soc_std, float capacity_ah, float temperature_c)
 {
     const cg_conditions conditions = cg_conditions_at(circuit, capacity_ah, temperature_c);
-    const float soc = cell[CG_SOC], doubt = DERATING_STDS * soc_std;
+    const float soc = cell[CG_SOC], doubt = CG_POWER_DERATING_STDS * soc_std;
     cg_hold hold = {
         .conditions = &conditions,
         .duration_s = horizon_s,

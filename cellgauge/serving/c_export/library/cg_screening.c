@@ -1,10 +1,6 @@
 /* Sample checks. Mirrors data/screening.py and estimators/soh/ranges.py. */
 #include "cg_screening.h"
 
-#define CLOCK_RESET_SAMPLES 3
-#define COLDEST_C (-60.0f)
-#define HOTTEST_C 150.0f
-
 /* The step after a clock reset, where Python has infinity: nobody knows how long the cell was unobserved. */
 static const float unknown_step_s = 1e12f;
 
@@ -23,7 +19,7 @@ static bool clock_was_reset(cg_clock *clock, int64_t time_ms, float gap_s)
                            seconds_between(clock->early_time_ms, time_ms) <= gap_s;
     clock->early_samples = (uint8_t)(continues ? clock->early_samples + 1 : 1);
     clock->early_time_ms = time_ms;
-    return clock->early_samples >= CLOCK_RESET_SAMPLES;
+    return clock->early_samples >= CG_CLOCK_RESET_SAMPLES;
 }
 
 bool cg_screen(cg_clock *clock, const cg_sample_limits *limits, const cellgauge_sample *sample, cg_reading *reading)
@@ -48,7 +44,7 @@ bool cg_screen(cg_clock *clock, const cg_sample_limits *limits, const cellgauge_
     reading->gap = reading->step_s > limits->gap_s || reading->step_s >= unknown_step_s;
     reading->current_a = sample->current_a;
     reading->voltage_v = sample->voltage_v;
-    reading->temperature_c = cg_within(sample->temperature_c, COLDEST_C, HOTTEST_C) ? sample->temperature_c : NAN;
+    reading->temperature_c = cg_within(sample->temperature_c, CG_COLDEST_C, CG_HOTTEST_C) ? sample->temperature_c : NAN;
     return true;
 }
 

@@ -5,12 +5,6 @@
 #include "cg_circuit.h"
 #include "cg_screening.h"
 
-#define CG_OFFSET_C_RATE 0.01f
-
-/* The error states follow the cell's: a voltage bias, a resistance error, the current sensor's offset and the
- * capacity's error. Each counts its own standard deviations. */
-enum { CG_BIAS = CG_CELL_STATES, CG_RESISTANCE, CG_OFFSET, CG_CAPACITY };
-
 /* The circuit at the filter's mean, under one current. */
 typedef struct {
     cg_elements elements;

@@ -5,16 +5,6 @@
  */
 #include "cg_soc.h"
 
-#define FEWEST_POINTS 12.0f
-#define MOST_POINTS 64.0f
-#define FINEST_SPACING 0.008f
-#define REACH_STD 4.0f
-#define TAIL 7.0f
-#define FULL_SOC 0.3f
-#define FULL_STD 0.002f
-#define JUST_LOADED 0.25f
-#define SLOPE_SOC 0.02f
-
 /* The mixture so far. Running moments keep a narrow variance that sums of squares would lose to rounding. */
 typedef struct {
     const cg_conditions *conditions;
@@ -22,10 +12,11 @@ typedef struct {
     float weight, mean[CG_STATES], covariance[CG_COVARIANCES];
 } mixture;
 
-/* Student's density with TAIL degrees of freedom, but for a factor. The floor keeps its power from underflowing. */
+/* Student's density with CG_SEARCH_TAIL degrees of freedom, but for a factor. Its power of (7 + 1) / 2 is multiplied
+ * out, and the floor keeps its power from underflowing. */
 static float likelihood(float residual_v, float variance)
 {
-    const float base = cg_max(1.0f / (1.0f + cg_square(residual_v) / (TAIL * variance)), 1e-7f);
+    const float base = cg_max(1.0f / (1.0f + cg_square(residual_v) / (CG_SEARCH_TAIL * variance)), 1e-7f);
     return cg_square(cg_square(base)) / sqrtf(variance);
 }
 
@@ -39,9 +30,10 @@ static void add_guess(mixture *mix, const cg_spkf *state, float chance)
 {
     const cg_circuit *circuit = mix->conditions->circuit;
     const cg_working_point point = cg_working_point_of(state, mix->conditions, mix->reading->current_a);
-    const float lower_v = cg_look_up(mix->conditions, point.surface_soc - SLOPE_SOC).ocv_v;
+    const float lower_v = cg_look_up(mix->conditions, point.surface_soc - CG_SEARCH_SLOPE_SOC).ocv_v;
     float gradient[CG_STATES], cross[CG_STATES], change[CG_STATES];
-    cg_voltage_gradient(state, mix->conditions, &point, (point.elements.ocv_v - lower_v) / SLOPE_SOC, gradient);
+    const float per_soc_v = (point.elements.ocv_v - lower_v) / CG_SEARCH_SLOPE_SOC;
+    cg_voltage_gradient(state, mix->conditions, &point, per_soc_v, gradient);
     const float residual_v = (mix->reading->voltage_v - point.elements.ocv_v) -
                              cg_voltage_above_ocv(state, circuit, &point, &point.elements) -
                              cg_error_voltage(state, gradient);
@@ -56,7 +48,7 @@ static void add_guess(mixture *mix, const cg_spkf *state, float chance)
     }
     mix->weight += weight;
     const float share = weight / mix->weight, kept = earlier / mix->weight;
-    const float gain = 1.0f / cg_max(variance, cg_square(residual_v) / TAIL);
+    const float gain = 1.0f / cg_max(variance, cg_square(residual_v) / CG_SEARCH_TAIL);
     for (int row = 0, entry = 0; row < CG_STATES; row++) {
         change[row] = (state->mean[row] - mix->mean[row]) + gain * cross[row] * residual_v;
         mix->mean[row] += share * change[row];
@@ -71,8 +63,9 @@ static void add_guess(mixture *mix, const cg_spkf *state, float chance)
 /* Add a Gaussian guess of SOC, cut off at empty and full, as many narrow ones. */
 static void add_grid(mixture *mix, cg_spkf *state, float guess, float std, float chance)
 {
-    const float lowest = cg_max(guess - REACH_STD * std, 0.0f), width = cg_min(guess + REACH_STD * std, 1.0f) - lowest;
-    const int points = (int)cg_clip(width / FINEST_SPACING, FEWEST_POINTS, MOST_POINTS);
+    const float lowest = cg_max(guess - CG_SEARCH_REACH_STD * std, 0.0f);
+    const float width = cg_min(guess + CG_SEARCH_REACH_STD * std, 1.0f) - lowest;
+    const int points = (int)cg_clip(width / CG_SEARCH_FINEST_SPACING, CG_SEARCH_FEWEST_POINTS, CG_SEARCH_MOST_POINTS);
     const float spacing = width / (float)points;
     for (int point = 0; point < points; point++) {
         const float soc = lowest + ((float)point + 0.5f) * spacing;
@@ -84,13 +77,13 @@ static void add_grid(mixture *mix, cg_spkf *state, float guess, float std, float
 /* Cells spend much of their life just charged, which deserves a guess of its own: full, and rested until now. */
 static void add_full(mixture *mix, cg_spkf *state, float chance)
 {
-    const float loaded_a = JUST_LOADED * mix->reading->current_a;
+    const float loaded_a = CG_SEARCH_JUST_LOADED * mix->reading->current_a;
     cg_reset(state, CG_BRANCH, loaded_a, cg_square(loaded_a));
     for (int branch = 1; branch < CG_BRANCHES; branch++) {
         cg_reset(state, CG_BRANCH + branch, 0.0f, 0.0f);
     }
     cg_reset(state, CG_HYSTERESIS, 1.0f, 0.0f);
-    cg_reset(state, CG_SOC, 1.0f, cg_square(FULL_STD));
+    cg_reset(state, CG_SOC, 1.0f, cg_square(CG_SEARCH_FULL_STD));
     add_guess(mix, state, chance);
 }
 
@@ -99,13 +92,13 @@ void cg_search_soc(cg_spkf *state, const cg_conditions *conditions, const cg_rea
 {
     mixture mix = {.conditions = conditions, .reading = reading};
     const float guess = cg_clip(state->mean[CG_SOC], 0.0f, 1.0f);
-    const float std = sqrtf(cg_max(state->covariance[cg_at(CG_SOC, CG_SOC)], 1e-8f));
+    const float std = sqrtf(cg_max(state->covariance[cg_at(CG_SOC, CG_SOC)], CG_SEARCH_LEAST_VARIANCE));
     const float wide_std = cg_hypot(std, moved_std);
     if (moved_chance < 1.0f) {
         add_grid(&mix, state, guess, std, 1.0f - moved_chance);
     }
     add_grid(&mix, state, guess, wide_std, moved_chance);
-    add_full(&mix, state, moved_chance * FULL_SOC * density(1.0f, guess, wide_std));
+    add_full(&mix, state, moved_chance * CG_SEARCH_FULL_SOC * density(1.0f, guess, wide_std));
 
     for (int row = 0; row < CG_STATES; row++) {
         state->mean[row] = mix.mean[row];

@@ -3,9 +3,6 @@
 
 #include "cg_soc.h"
 
-#define RESISTANCE_PER_K 0.03f
-#define OUTLIER_STD 3.0f
-
 void cg_reset(cg_spkf *state, int index, float mean, float variance)
 {
     for (int other = 0; other < CG_STATES; other++) {
@@ -35,7 +32,7 @@ static void move_mean(cg_spkf *state, const float direction[CG_STATES], float di
 static float resistance_std(const cg_spkf *state, const cg_circuit *circuit)
 {
     if (isnan(state->temperature_c)) {
-        return cg_hypot(circuit->slow_share, RESISTANCE_PER_K * circuit->temperature_std_c);
+        return cg_hypot(circuit->slow_share, CG_RESISTANCE_PER_K * circuit->temperature_std_c);
     }
     return circuit->slow_share;
 }
@@ -120,7 +117,7 @@ void cg_update(cg_spkf *state, const float gradient[CG_STATES], float residual, 
         }
         return;
     }
-    const float weight = 1.0f / cg_max(variance, cg_square(residual / OUTLIER_STD));
+    const float weight = 1.0f / cg_max(variance, cg_square(residual / CG_OUTLIER_STD));
     move_mean(state, cross, weight * residual);
     for (int row = 0, entry = 0; row < CG_STATES; row++) {
         for (int column = 0; column <= row; column++, entry++) {

@@ -4,14 +4,6 @@
 
 #include "cg_screening.h"
 
-#define CG_REST_C_RATE 0.02f
-#define CG_YEAR_S 31557600.0f
-#define CG_LOWEST_SOH 0.05f
-#define CG_HIGHEST_SOH 1.5f
-
-/* Places in a window's features. */
-enum { CG_EXPERT, CG_VOLTAGE, CG_C_RATE = CG_VOLTAGE + 6, CG_LOG_DSOC = CG_C_RATE + 3, CG_UNSTEADINESS, CG_DRAWN };
-
 typedef struct {
     float soh, std;
 } cg_soh;

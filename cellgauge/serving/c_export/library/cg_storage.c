@@ -1,5 +1,5 @@
-/* The saved form of a state: a header, and then the state's own bytes. Mirrors serving/gauge/state.py in purpose only, so
- * neither reads what the other saved. */
+/* The saved form of a state: a header, and then the state's own bytes. Mirrors serving/gauge/state.py in purpose only,
+ * so neither reads what the other saved. */
 #include <string.h>
 
 #include "cg_soh.h"

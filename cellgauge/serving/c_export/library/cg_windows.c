@@ -1,20 +1,11 @@
 /* Windows: the latest run of buffers, as Legendre coefficients over charge. Mirrors features/windows.py. */
 #include "cg_soh.h"
 
-#define CURVE_TERMS 6
-#define CURRENT_TERMS 3
-#define TAPERED 0.93f
-#define STEP_PRIOR 0.1f
-#define EARLY_WINDOWS 200
-#define LATER_STRIDE 3
-
-#if CG_RING_BUFFERS % LATER_STRIDE != 0
+#if CG_RING_BUFFERS % CG_LATER_STRIDE != 0
 #error "The count of a run's buffers goes round with the ring, so the stride must divide it."
 #endif
 
-enum { CHARGE, TAPERING, DISCHARGE, FROM_FULL };
-enum { BANDS = 4 };
-static const int shortest_buffers[BANDS] = {4, 10, 19, 31};
+static const int shortest_buffers[CG_BANDS] = CG_SHORTEST_BUFFERS;
 
 /* Bounds the work of one step. By default it takes fifty whole capacities between two samples to reach it. */
 static const int most_buffers_per_sample = 4000;
@@ -26,7 +17,8 @@ static void keep(cg_windowing *state)
     const cg_buffer *buffer = &buffering->buffer;
     const bool first = buffering->run_buffers == 1;
     if (first) {
-        state->from_full = buffering->seen_full && fabsf(buffering->drawn.value + buffer->dsoc.value) < 0.01f;
+        state->from_full =
+            buffering->seen_full && fabsf(buffering->drawn.value + buffer->dsoc.value) < CG_FROM_FULL_SOC;
     }
     state->drawn = state->from_full && buffering->direction < 0 ? buffering->drawn.value : 0.0f;
     /* The step that starts a run is left out, since loggers time it differently. */
@@ -57,10 +49,10 @@ bool cg_window_step(cg_windowing *state, const cg_window_spec *spec, const cg_re
 /* Neighbours say nearly the same. A new gauge needs the latest, but after a few cycles every third will do. */
 bool cg_is_due(cg_windowing *state)
 {
-    if (state->windows < EARLY_WINDOWS) {
+    if (state->windows < CG_EARLY_WINDOWS) {
         state->windows++;
     }
-    return state->windows < EARLY_WINDOWS || state->buffering.run_buffers % LATER_STRIDE == 0;
+    return state->windows < CG_EARLY_WINDOWS || state->buffering.run_buffers % CG_LATER_STRIDE == 0;
 }
 
 /* The buffer that closed `age` buffers before the latest. */
@@ -70,7 +62,7 @@ static const cg_slot *slot_at(const cg_windowing *state, int age)
 }
 
 /* The integrals from -1 to x of the first six Legendre polynomials, each scaled to project on its polynomial. */
-static void legendre_integrals(float x, float integrals[CURVE_TERMS])
+static void legendre_integrals(float x, float integrals[CG_CURVE_TERMS])
 {
     const float square = x * x, edge = square - 1.0f;
     integrals[0] = (x + 1.0f) / 2.0f;
@@ -83,15 +75,15 @@ static void legendre_integrals(float x, float integrals[CURVE_TERMS])
 
 static int choose_expert(const cg_windowing *state, int buffers)
 {
-    int kind = state->from_full ? FROM_FULL : DISCHARGE, band = 0;
+    int kind = state->from_full ? CG_FROM_FULL : CG_DISCHARGE, band = 0;
     if (state->buffering.direction > 0) {
         const float earlier = cg_max(slot_at(state, buffers - 2)->c_rate, slot_at(state, buffers / 2)->c_rate);
-        kind = slot_at(state, 0)->c_rate < TAPERED * earlier ? TAPERING : CHARGE;
+        kind = slot_at(state, 0)->c_rate < CG_TAPERED * earlier ? CG_TAPERING : CG_CHARGE;
     }
-    for (int longer = 1; longer < BANDS; longer++) {
+    for (int longer = 1; longer < CG_BANDS; longer++) {
         band += buffers >= shortest_buffers[longer];
     }
-    return kind * BANDS + band;
+    return kind * CG_BANDS + band;
 }
 
 void cg_describe_window(const cg_windowing *state, const cg_window_spec *spec, float features[CG_N_FEATURES])
@@ -105,23 +97,24 @@ void cg_describe_window(const cg_windowing *state, const cg_window_spec *spec, f
         response += slot->step_response;
         steps += slot->step_size;
     }
-    const float step_v = (response + STEP_PRIOR * spec->step_ohm * spec->rated_capacity_ah) / (steps + STEP_PRIOR);
+    const float step_v =
+        (response + CG_STEP_PRIOR * spec->step_ohm * spec->rated_capacity_ah) / (steps + CG_STEP_PRIOR);
     const float lag_v = spec->lag_ohm * spec->rated_capacity_ah;
 
     for (int feature = 0; feature < CG_N_FEATURES; feature++) {
         features[feature] = 0.0f;
     }
-    float passed = 0.0f, before[CURVE_TERMS] = {0.0f}, after[CURVE_TERMS];
+    float passed = 0.0f, before[CG_CURVE_TERMS] = {0.0f}, after[CG_CURVE_TERMS];
     for (int age = buffers - 1; age >= 0; age--) {
         const cg_slot *slot = slot_at(state, age);
         const float unloaded_v = slot->voltage_v - step_v * slot->c_rate - lag_v * slot->lag;
         passed += slot->dsoc; /* in the same order as `dsoc`, so the last position is exactly 1 */
         legendre_integrals(2.0f * (passed / dsoc) - 1.0f, after);
-        for (int term = 0; term < CURVE_TERMS; term++) {
+        for (int term = 0; term < CG_CURVE_TERMS; term++) {
             /* The higher terms are per unit of charge, so that a slope reads the same at any length. */
             const float weight = (after[term] - before[term]) / (term > 0 ? dsoc : 1.0f);
             features[CG_VOLTAGE + term] += unloaded_v * weight;
-            if (term < CURRENT_TERMS) {
+            if (term < CG_CURRENT_TERMS) {
                 features[CG_C_RATE + term] += slot->c_rate * weight;
             }
             before[term] = after[term];
@@ -130,6 +123,6 @@ void cg_describe_window(const cg_windowing *state, const cg_window_spec *spec, f
     features[CG_VOLTAGE] += spec->full_voltage_v;
     features[CG_EXPERT] = (float)choose_expert(state, buffers);
     features[CG_LOG_DSOC] = logf(dsoc);
-    features[CG_UNSTEADINESS] = steps / (steps + STEP_PRIOR);
+    features[CG_UNSTEADINESS] = steps / (steps + CG_STEP_PRIOR);
     features[CG_DRAWN] = state->drawn;
 }
