@@ -1,7 +1,12 @@
 """How much current and power a cell can hold for a horizon.
 
 The limits are the largest constant current, and the largest constant power, that keep the full nonlinear circuit within
-the operating limits. Usually one look at the horizon's end settles both. Otherwise the hold is simulated.
+the operating limits. In each direction, with the symbols of `hold.py`:
+
+1. Bound the current by its rating, by the ohmic drop, s (V_limit - V0) / R0, and by the SOC headroom.
+2. Lower it until the voltage V_end and the losses at the horizon's end are within their limits.
+3. If voltage recovery could put a worse voltage before the end, search again over the whole simulated hold.
+4. P = I min(V) can be held, as it never draws more than I. Where it is too cautious, simulate a constant power.
 
 The kernels take the plain cell state, whichever filter made it.
 """
@@ -34,12 +39,12 @@ from cellgauge.estimators.power.hold import CellState, Hold, Trial, largest_curr
 DERATING_STDS = 2.0
 STEPS = 12
 """Of a simulated hold."""
-POWER_STRAIN = 0.996
-"""A constant power is aimed this far short of its limit, for the error of those steps."""
-SHORTFALL = 0.003
-"""A constant power is simulated once its quick bound may stop this far short of the limit."""
-HARMLESS_RELIEF = 0.08
-"""A relief below this share of the voltage's whole move cannot turn it round before the end."""
+TARGET_UTILISATION = 0.996
+"""Of a constant power. It is below 1 to allow for the error of those steps."""
+TOLERATED_UNDERESTIMATE = 0.003
+"""A constant power is simulated once I min(V) may lie this fraction below the true limit."""
+MONOTONIC_RECOVERY = 0.08
+"""While recovery is below this fraction of the polarisation, the worst voltage is taken to be the last."""
 WIDEST_MARGIN = 0.004
 """The most that a simulated hold keeps back from the voltage limit, as a share of it, for a peak between steps."""
 TAPER_K = 5.0
@@ -58,7 +63,7 @@ class Horizon(NamedTuple):
     kept: tuple[float, float, float]
     """The share of each branch's present current that is left at the end."""
     rise_k_per_w: float
-    """NaN without a thermal model."""
+    """R_th (1 - exp(-t / (R_th C_th))), or NaN without a thermal model."""
 
 
 class Capability(NamedTuple):
@@ -95,13 +100,13 @@ def capability(
     conditions = conditions_at(circuit, capacity_ah, temperature_c)
     history = state[BRANCH], state[BRANCH + 1], state[BRANCH + 2], state[HYSTERESIS]
     per_coulomb, shares = 1.0 / (3600.0 * capacity_ah), easing(conditions, state)
-    share, heat_w = _thermal_allowance(limits, horizon, temperature_c)
-    ocv_v = look_up(circuit, conditions, state[SOC]).ocv_v if heat_w < math.inf else 0.0
+    share, limit_loss_w = _thermal_allowance(limits, horizon, temperature_c)
+    ocv_v = look_up(circuit, conditions, state[SOC]).ocv_v if limit_loss_w < math.inf else 0.0
 
     def limit(sign: float, limit_v: float, limit_a: float, limit_soc: float) -> tuple[float, float, float]:
         cell: CellState = (state[SOC] + sign * DERATING_STDS * soc_std, *history)
         start = look_up(circuit, conditions, surface_soc(conditions, cell))
-        unloaded_v, room_soc = _voltage(start, shares, cell, 0.0), sign * (limit_soc - cell[SOC])
+        unloaded_v, headroom_soc = _voltage(start, shares, cell, 0.0), sign * (limit_soc - cell[SOC])
         hold = Hold(
             sign,
             horizon.duration_s,
@@ -112,8 +117,8 @@ def capability(
             ocv_v,
             limit_v,
             limit_a,
-            room_soc,
-            heat_w,
+            headroom_soc,
+            limit_loss_w,
         )
         current_a, power_w = _limit(circuit, conditions, horizon, hold, start)
         return current_a, clip(power_w, 0.0, limit_a * limits.max_voltage_v), unloaded_v
@@ -121,7 +126,7 @@ def capability(
     most_charge_a = 0.0 if temperature_c < limits.min_charge_temperature_c else share * limits.max_charge_a
     discharge_a, discharge_w, low_v = limit(-1.0, limits.min_voltage_v, share * limits.max_discharge_a, limits.min_soc)
     charge_a, charge_w, high_v = limit(1.0, limits.max_voltage_v, most_charge_a, limits.max_soc)
-    # The same watts take more current at a lower voltage, so charge too is priced at the emptier cell's.
+    # The same watts take more current at a lower voltage, so charge power too uses the emptier cell's voltage.
     charge_w = clip(charge_w - charge_a * (high_v - low_v), 0.0, charge_w)
     return Capability(discharge_a, charge_a, discharge_w, charge_w)
 
@@ -140,14 +145,14 @@ def count_bad_sample(state: Record) -> None:
 
 @kernel
 def _thermal_allowance(limits: Record, horizon: Horizon, temperature_c: float) -> tuple[float, float]:
-    """The share of the rated currents that is allowed, and the losses."""
+    """The share of the rated currents that is allowed, and the losses: P_limit = (T_max - T) / `rise_k_per_w`."""
     if math.isnan(temperature_c):
         return 1.0, math.inf
-    room_k = limits.max_temperature_c - temperature_c
-    if math.isnan(horizon.rise_k_per_w) or room_k <= 0.0:
-        return clip(room_k / TAPER_K, 0.0, 1.0), math.inf
+    headroom_k = limits.max_temperature_c - temperature_c
+    if math.isnan(horizon.rise_k_per_w) or headroom_k <= 0.0:
+        return clip(headroom_k / TAPER_K, 0.0, 1.0), math.inf
     most_w = max(limits.max_discharge_a, limits.max_charge_a) * (limits.max_voltage_v - limits.min_voltage_v)
-    return 1.0, room_k / horizon.rise_k_per_w if room_k < most_w * horizon.rise_k_per_w else math.inf
+    return 1.0, headroom_k / horizon.rise_k_per_w if headroom_k < most_w * horizon.rise_k_per_w else math.inf
 
 
 @kernel
@@ -160,31 +165,35 @@ def _limit(
     circuit: Record, conditions: Conditions, horizon: Horizon, hold: Hold, start: Elements
 ) -> tuple[float, float]:
     """The current limit and the power limit in one direction."""
-    sign, room_v = hold.sign, hold.sign * (hold.limit_v - hold.unloaded_v)
-    if not (room_v > 0.0 and hold.limit_a > 0.0 and hold.room_soc > 0.0):
+    sign, headroom_v = hold.sign, hold.sign * (hold.limit_v - hold.unloaded_v)
+    if not (headroom_v > 0.0 and hold.limit_a > 0.0 and hold.headroom_soc > 0.0):
         return 0.0, 0.0
-    soc_per_a, most_a = hold.duration_s * hold.soc_per_coulomb, min(hold.limit_a, room_v / hold.r0_ohm)
-    current_a = min(most_a, hold.room_soc / soc_per_a)
-    end_v, relief_v = _look_ahead(circuit, conditions, horizon, hold, start, current_a)
-    if not sign * (hold.limit_v - end_v) >= 0.0 or hold.heat_w < math.inf:
+    soc_per_a, most_a = hold.duration_s * hold.soc_per_coulomb, min(hold.limit_a, headroom_v / hold.r0_ohm)
+    current_a = min(most_a, hold.headroom_soc / soc_per_a)
+    end_v, recovery_v = _predict_end(circuit, conditions, horizon, hold, start, current_a)
+    if not sign * (hold.limit_v - end_v) >= 0.0 or hold.limit_loss_w < math.inf:
         current_a = largest_current(circuit, conditions, hold, Trial(False, 1, 0.0, 1.0), current_a, current_a)[0]
         if current_a == 0.0:
             return 0.0, 0.0
-        end_v, relief_v = _look_ahead(circuit, conditions, horizon, hold, start, current_a)
+        end_v, recovery_v = _predict_end(circuit, conditions, horizon, hold, start, current_a)
 
-    build_up_v = max(sign * (end_v - starting_voltage(hold, current_a)), 0.0)
-    overshoot_v = max(relief_v - HARMLESS_RELIEF * build_up_v, 0.0)
-    lowest_v, margin_v = end_v - overshoot_v, min(relief_v / STEPS, WIDEST_MARGIN * hold.limit_v)
-    if overshoot_v > sign * (hold.limit_v - end_v):  # too near the limit for a bound to do
+    # How far the voltage moves after the ohmic step, and how far it may lie beyond its end value on the way.
+    polarisation_v = max(sign * (end_v - starting_voltage(hold, current_a)), 0.0)
+    overshoot_v = max(recovery_v - MONOTONIC_RECOVERY * polarisation_v, 0.0)
+    lowest_v, margin_v = end_v - overshoot_v, min(recovery_v / STEPS, WIDEST_MARGIN * hold.limit_v)
+    if overshoot_v > sign * (hold.limit_v - end_v):  # the limit may be crossed before the end
         trial = Trial(False, STEPS, margin_v, 1.0)
         current_a, lowest_v = largest_current(circuit, conditions, hold, trial, current_a, current_a)
         lowest_v -= margin_v
-    # These watts never take more than that current. They fall short as far as the voltage moves during the hold.
+    # P = I min(V) never draws more than I. It underestimates the limit by more, the more the voltage moves.
     power_w = current_a * min(lowest_v, starting_voltage(hold, current_a))
-    shortfall = (build_up_v * abs(end_v - hold.unloaded_v) / end_v + overshoot_v) / end_v
-    if shortfall > SHORTFALL and 0.0 < power_w < POWER_STRAIN * most_a * starting_voltage(hold, most_a):
+    underestimate = (polarisation_v * abs(end_v - hold.unloaded_v) / end_v + overshoot_v) / end_v
+    if underestimate > TOLERATED_UNDERESTIMATE and 0.0 < power_w < TARGET_UTILISATION * most_a * starting_voltage(
+        hold, most_a
+    ):
         simulated_w = _simulated_power(circuit, conditions, hold, margin_v, power_w, most_a)
-        power_w += min(shortfall / SHORTFALL - 1.0, 1.0) * max(simulated_w - power_w, 0.0)  # blended in, not to jump
+        blend = min(underestimate / TOLERATED_UNDERESTIMATE - 1.0, 1.0)  # keeps the limit continuous
+        power_w += blend * max(simulated_w - power_w, 0.0)
     return current_a, power_w
 
 
@@ -192,48 +201,52 @@ def _limit(
 def _simulated_power(
     circuit: Record, conditions: Conditions, hold: Hold, margin_v: float, guess_w: float, most_a: float
 ) -> float:
-    if hold.sign < 0.0:  # past half the voltage, more current gives less power
+    if hold.sign < 0.0:  # maximum power transfer: P = I (V0 - R0 I) peaks at I = V0 / (2 R0)
         most_a = min(most_a, 0.5 * hold.unloaded_v / hold.r0_ohm)
     guess_a = min(guess_w / starting_voltage(hold, guess_w / hold.unloaded_v), most_a)
-    trial = Trial(True, STEPS, margin_v, POWER_STRAIN)
+    trial = Trial(True, STEPS, margin_v, TARGET_UTILISATION)
     current_a = largest_current(circuit, conditions, hold, trial, guess_a, most_a)[0]
     return current_a * starting_voltage(hold, current_a)
 
 
 @kernel
-def _look_ahead(
+def _predict_end(
     circuit: Record, conditions: Conditions, horizon: Horizon, hold: Hold, start: Elements, current_a: float
 ) -> tuple[float, float]:
-    """The voltage at the end of a constant current, and the volts given back on the way.
+    """The voltage at the end of a constant current, and a bound on the voltage recovery during it.
 
-    That relief can put the worst moment before the end. It comes from elements that shrink as SOC moves, and from
-    branches that recover from a heavier load.
+    Recovery is movement away from the voltage limit, and can put the worst moment before the end. It comes from
+    elements that change with SOC, and from RC branches that relax after a heavier load: R_k max(s (i_k - i_k,end), 0).
     """
     sign, cell, moved = hold.sign, hold.cell, current_a * hold.duration_s * hold.soc_per_coulomb
     end = stepped(hold, cell, (*horizon.kept, math.exp(-circuit.hysteresis_rate * moved)), hold.duration_s, current_a)
     end_soc = surface_soc(conditions, end)
     last = look_up(circuit, conditions, end_soc)
     start_row, end_row = _table_row(surface_soc(conditions, cell)), _table_row(end_soc)
-    before, relief_v = start, 0.0
+    before, recovery_v = start, 0.0
     for passed in range(abs(end_row - start_row)):  # the tables are straight between their knots
         knot = start_row + 1 + passed if end_row > start_row else start_row - passed
         after = look_up(circuit, conditions, TABLE_SOC[knot])
-        before, relief_v = after, relief_v + _given_back(hold, end, before, after, current_a)
-    relief_v += _given_back(hold, end, before, last, current_a)
+        before, recovery_v = after, recovery_v + _element_recovery(hold, end, before, after, current_a)
+    recovery_v += _element_recovery(hold, end, before, last, current_a)
     for branch in range(BRANCHES):
-        relief_v += start.branch_ohm[branch] * max(sign * (cell[BRANCH + branch] - end[BRANCH + branch]), 0.0)
-    return _voltage(last, easing(conditions, end), end, sign * current_a), relief_v
+        recovery_v += start.branch_ohm[branch] * max(sign * (cell[BRANCH + branch] - end[BRANCH + branch]), 0.0)
+    return _voltage(last, easing(conditions, end), end, sign * current_a), recovery_v
 
 
 @kernel
-def _given_back(hold: Hold, end: CellState, before: Elements, after: Elements, current_a: float) -> float:
-    """The most that a change of the elements can move the voltage away from its limit."""
-    shrunk_v = hold.sign * (before.hysteresis_v - after.hysteresis_v)
-    given_v = max(shrunk_v * hold.cell[HYSTERESIS], shrunk_v * end[HYSTERESIS])
-    given_v += hold.sign * (before.ocv_v - after.ocv_v) + max(before.r0_ohm - after.r0_ohm, 0.0) * current_a
+def _element_recovery(hold: Hold, end: CellState, before: Elements, after: Elements, current_a: float) -> float:
+    """A bound on the voltage recovery between two SOC knots.
+
+    With d = before - after, it is s d(OCV) + s d(M) h + max(d(R0), 0) I + sum of max(d(R_k), 0) |i_k,end|, where M is
+    the hysteresis voltage and h the worse of its first and last states.
+    """
+    hysteresis_fall_v = hold.sign * (before.hysteresis_v - after.hysteresis_v)
+    recovery_v = max(hysteresis_fall_v * hold.cell[HYSTERESIS], hysteresis_fall_v * end[HYSTERESIS])
+    recovery_v += hold.sign * (before.ocv_v - after.ocv_v) + max(before.r0_ohm - after.r0_ohm, 0.0) * current_a
     for branch in range(BRANCHES):
-        given_v += max(before.branch_ohm[branch] - after.branch_ohm[branch], 0.0) * abs(end[BRANCH + branch])
-    return max(given_v, 0.0)
+        recovery_v += max(before.branch_ohm[branch] - after.branch_ohm[branch], 0.0) * abs(end[BRANCH + branch])
+    return max(recovery_v, 0.0)
 
 
 @kernel

@@ -1,7 +1,14 @@
 """A constant current or power held for a horizon, and the search for the largest that stays within the limits.
 
-A direction is a `sign`, +1 to charge and -1 to discharge, and currents are magnitudes. A hold's strain is the largest
-share that it uses of the room to any limit, so it grows about in step with the current and is 1 at the limit.
+A direction is a `sign` s, +1 to charge and -1 to discharge, and currents I are magnitudes. A hold's utilisation u is
+the largest fraction of the headroom to any limit that it takes up, at any moment:
+
+    voltage   (s (V - V0) + margin) / (s (V_limit - V0))    V0 is the terminal voltage now, at zero current
+    current   I / I_limit
+    losses    sqrt(s I (V - OCV) / P_limit)
+    SOC       |SOC_end - SOC_start| / SOC headroom
+
+Each is about proportional to the current, so the secant method solves u(I) = 1 in a few trials.
 """
 
 import math
@@ -12,17 +19,21 @@ from cellgauge._types import Record
 from cellgauge.cell.circuit import BRANCH, HYSTERESIS, SOC, Conditions, clip, retention, terminal_voltage
 
 TOLERANCE = 0.004
-"""The search ends this close to the strain that it aims for, and always below it."""
+"""The search ends this close to the utilisation that it aims for, and always below it."""
 MOST_TRIALS, SECANT_TRIALS = 20, 6
 POWER_TOLERANCE, MOST_CORRECTIONS = 0.001, 8
-"""For the current that gives a constant power at one moment."""
+"""For Newton's method on the current that gives a constant power at one moment, with dP/dI = V + s R0 I."""
+LEAST_POWER_SLOPE = 0.25
+"""The floor of that slope, as a fraction of V0. The slope itself vanishes at maximum power transfer."""
+COLLAPSE_UTILISATION = 2.0
+"""The voltage has collapsed, so the rest of the hold is not simulated."""
 
 CellState = Any
 """A cell's state as a tuple, which the circuit's kernels index like an array but which stays in registers."""
 
 
 class Hold(NamedTuple):
-    """A hold in one direction, but for its size."""
+    """The starting state and the limits of a hold in one direction."""
 
     sign: float
     duration_s: float
@@ -33,8 +44,8 @@ class Hold(NamedTuple):
     ocv_v: float
     limit_v: float
     limit_a: float
-    room_soc: float
-    heat_w: float
+    headroom_soc: float
+    limit_loss_w: float
     """The losses that would just reach the temperature limit, or infinity if none could."""
 
 
@@ -46,7 +57,7 @@ class Trial(NamedTuple):
     """They lengthen evenly, since the voltage moves fastest at first. One is exact for a constant current's end."""
     margin_v: float
     """Kept back from the voltage limit, for a peak between two steps."""
-    most_strain: float
+    target_utilisation: float
 
 
 @kernel
@@ -77,17 +88,21 @@ def largest_current(
     Secant steps, then bisection if they stray or stall. Only a current that was tried and found safe is returned.
     """
     safe_a, safe_v, unsafe_a = 0.0, 0.0, math.inf
-    current_a, last_a, last_strain = guess_a, 0.0, 0.0
+    current_a, last_a, last_utilisation = guess_a, 0.0, 0.0
     for attempt in range(MOST_TRIALS):
-        strain, lowest_v = _simulate(circuit, conditions, hold, trial, current_a)
-        if strain <= trial.most_strain:
+        utilisation, lowest_v = _simulate(circuit, conditions, hold, trial, current_a)
+        if utilisation <= trial.target_utilisation:
             safe_a, safe_v = current_a, lowest_v
-            if strain >= trial.most_strain - TOLERANCE or current_a == most_a:
+            if utilisation >= trial.target_utilisation - TOLERANCE or current_a == most_a:
                 break
         else:
             unsafe_a = current_a
-        step_a = (trial.most_strain - 0.5 * TOLERANCE - strain) * (current_a - last_a) / (strain - last_strain)
-        current_a, last_a, last_strain = min(current_a + step_a, most_a), current_a, strain
+        step_a = (
+            (trial.target_utilisation - 0.5 * TOLERANCE - utilisation)
+            * (current_a - last_a)
+            / (utilisation - last_utilisation)
+        )
+        current_a, last_a, last_utilisation = min(current_a + step_a, most_a), current_a, utilisation
         if attempt >= SECANT_TRIALS or not safe_a < current_a < unsafe_a:
             current_a = 0.5 * (safe_a + min(unsafe_a, most_a))
     return safe_a, safe_v
@@ -97,9 +112,9 @@ def largest_current(
 def _simulate(
     circuit: Record, conditions: Conditions, hold: Hold, trial: Trial, current_a: float
 ) -> tuple[float, float]:
-    """The strain of a hold that starts at this current, and its lowest voltage."""
-    power_w, room_v = current_a * starting_voltage(hold, current_a), hold.sign * (hold.limit_v - hold.unloaded_v)
-    cell, ramp_a, strain, lowest_v = hold.cell, 0.0, 0.0, math.inf
+    """The utilisation of a hold that starts at this current, and its lowest voltage."""
+    power_w, headroom_v = current_a * starting_voltage(hold, current_a), hold.sign * (hold.limit_v - hold.unloaded_v)
+    cell, ramp_a, utilisation, lowest_v = hold.cell, 0.0, 0.0, math.inf
     for step in range(trial.steps):
         step_s = hold.duration_s * (2 * step + 1) / trial.steps**2
         kept = retention(circuit, step_s, (current_a + 0.5 * ramp_a) * step_s * hold.soc_per_coulomb)
@@ -107,26 +122,28 @@ def _simulate(
         for _ in range(MOST_CORRECTIONS):
             cell, end_a = _ramped(circuit, hold, steady, kept, step_s, ramp_a), current_a + ramp_a
             voltage_v = terminal_voltage(circuit, conditions, cell, hold.sign * end_a)
-            missing_w = power_w - end_a * voltage_v if trial.constant_power else 0.0
-            ramp_a += missing_w / max(voltage_v + hold.sign * hold.r0_ohm * end_a, 0.25 * hold.unloaded_v)
-            if abs(missing_w) <= POWER_TOLERANCE * abs(power_w):
+            power_error_w = power_w - end_a * voltage_v if trial.constant_power else 0.0
+            ramp_a += power_error_w / max(
+                voltage_v + hold.sign * hold.r0_ohm * end_a, LEAST_POWER_SLOPE * hold.unloaded_v
+            )
+            if abs(power_error_w) <= POWER_TOLERANCE * abs(power_w):
                 break
         current_a += ramp_a
         voltage_v += hold.sign * hold.r0_ohm * (current_a - end_a)
         lowest_v = min(lowest_v, voltage_v)
         used_v = hold.sign * (voltage_v - hold.unloaded_v) + trial.margin_v
-        heating = math.sqrt(max(current_a * hold.sign * (voltage_v - hold.ocv_v) / hold.heat_w, 0.0))
-        strain = max(clip(used_v / room_v, strain, math.inf), current_a / hold.limit_a, heating)
-        if not strain < 2.0:  # the voltage has collapsed
+        heating = math.sqrt(max(current_a * hold.sign * (voltage_v - hold.ocv_v) / hold.limit_loss_w, 0.0))
+        utilisation = max(clip(used_v / headroom_v, utilisation, math.inf), current_a / hold.limit_a, heating)
+        if not utilisation < COLLAPSE_UTILISATION:
             break
-    return max(strain, hold.sign * (cell[SOC] - hold.cell[SOC]) / hold.room_soc), lowest_v
+    return max(utilisation, hold.sign * (cell[SOC] - hold.cell[SOC]) / hold.headroom_soc), lowest_v
 
 
 @kernel
 def _ramped(
     circuit: Record, hold: Hold, steady: CellState, kept: tuple[float, ...], step_s: float, ramp_a: float
 ) -> CellState:
-    """Add to a step at steady current what an even rise of the current over that step does."""
+    """Superpose a linear current ramp dI on a step: each branch gains dI (1 - (1 - exp(-dt / tau)) tau / dt)."""
     signed_a = hold.sign * ramp_a
 
     def followed(branch: int) -> float:

@@ -25,7 +25,7 @@ void cg_step_hold(const cg_hold *hold, float *cell, const cg_shares *renewal, fl
     cg_polarise(cell, renewal, turned, hold->sign * current_a, hold->sign);
 }
 
-/* Add to a step at steady current what an even rise of the current over that step does. */
+/* Superpose a linear current ramp on a step at constant current. */
 static void add_ramp(const cg_hold *hold, float *cell, const cg_shares *renewal, float step_s, float ramp_a)
 {
     const float signed_a = hold->sign * ramp_a, *time_constant_s = hold->conditions->circuit->time_constant_s;
@@ -48,9 +48,10 @@ static void take_step(const cg_hold *hold, bool constant_power, float power_w, f
         add_ramp(hold, now->cell, &renewal, step_s, now->ramp_a);
         end_a = now->current_a + now->ramp_a;
         now->voltage_v = cg_terminal_voltage(hold->conditions, now->cell, hold->sign * end_a);
-        const float missing_w = constant_power ? power_w - end_a * now->voltage_v : 0.0f;
-        now->ramp_a += missing_w / cg_max(now->voltage_v + signed_ohm * end_a, 0.25f * hold->unloaded_v);
-        if (fabsf(missing_w) <= CG_HOLD_POWER_TOLERANCE * fabsf(power_w)) {
+        const float power_error_w = constant_power ? power_w - end_a * now->voltage_v : 0.0f;
+        const float slope_v = now->voltage_v + signed_ohm * end_a; /* dP/dI, for Newton's method */
+        now->ramp_a += power_error_w / cg_max(slope_v, CG_HOLD_LEAST_POWER_SLOPE * hold->unloaded_v);
+        if (fabsf(power_error_w) <= CG_HOLD_POWER_TOLERANCE * fabsf(power_w)) {
             break;
         }
     }
@@ -59,47 +60,47 @@ static void take_step(const cg_hold *hold, bool constant_power, float power_w, f
     now->voltage_v += signed_ohm * (now->current_a - end_a);
 }
 
-/* The strain of a hold that starts at `held->current_a`. Its lowest voltage is filled in. */
+/* The utilisation of a hold that starts at `held->current_a`. Its lowest voltage is filled in. */
 static float simulate(const cg_hold *hold, const cg_trial *trial, cg_held *held)
 {
     const float power_w = held->current_a * cg_starting_voltage(hold, held->current_a);
-    const float room_v = hold->sign * (hold->limit_v - hold->unloaded_v);
+    const float headroom_v = hold->sign * (hold->limit_v - hold->unloaded_v);
     progress now = {.current_a = held->current_a};
-    float strain = 0.0f;
+    float utilisation = 0.0f;
     memcpy(now.cell, hold->cell, sizeof now.cell);
     held->lowest_v = INFINITY;
-    for (int step = 0; step < trial->steps && strain < 2.0f; step++) { /* at 2 the voltage has collapsed */
+    for (int step = 0; step < trial->steps && utilisation < CG_HOLD_COLLAPSE_UTILISATION; step++) {
         const float step_s = hold->duration_s * (float)(2 * step + 1) / (float)(trial->steps * trial->steps);
         take_step(hold, trial->constant_power, power_w, step_s, &now);
         held->lowest_v = cg_min(held->lowest_v, now.voltage_v);
         const float used_v = hold->sign * (now.voltage_v - hold->unloaded_v) + trial->margin_v;
-        const float heat_w = now.current_a * hold->sign * (now.voltage_v - hold->ocv_v);
-        strain = cg_max(strain, used_v / room_v);
-        strain = cg_max(strain, now.current_a / hold->limit_a);
-        strain = cg_max(strain, sqrtf(cg_max(heat_w / hold->heat_w, 0.0f)));
+        const float loss_w = now.current_a * hold->sign * (now.voltage_v - hold->ocv_v);
+        utilisation = cg_max(utilisation, used_v / headroom_v);
+        utilisation = cg_max(utilisation, now.current_a / hold->limit_a);
+        utilisation = cg_max(utilisation, sqrtf(cg_max(loss_w / hold->limit_loss_w, 0.0f)));
     }
-    return cg_max(strain, now.soc_moved / hold->room_soc);
+    return cg_max(utilisation, now.soc_moved / hold->headroom_soc);
 }
 
 /* Secant steps, then bisection if they stray or stall. Only a current that was tried and found safe is returned. */
 cg_held cg_largest_current(const cg_hold *hold, cg_trial trial, float guess_a, float most_a)
 {
     cg_held safe = {0.0f, 0.0f}, tried = {guess_a, 0.0f};
-    float unsafe_a = INFINITY, last_a = 0.0f, last_strain = 0.0f;
+    float unsafe_a = INFINITY, last_a = 0.0f, last_utilisation = 0.0f;
     for (int attempt = 0; attempt < CG_HOLD_MOST_TRIALS; attempt++) {
-        const float strain = simulate(hold, &trial, &tried);
-        if (strain <= trial.most_strain) {
+        const float utilisation = simulate(hold, &trial, &tried);
+        if (utilisation <= trial.target_utilisation) {
             safe = tried;
-            if (strain >= trial.most_strain - CG_HOLD_TOLERANCE || tried.current_a == most_a) {
+            if (utilisation >= trial.target_utilisation - CG_HOLD_TOLERANCE || tried.current_a == most_a) {
                 break;
             }
         } else {
             unsafe_a = tried.current_a;
         }
-        const float wanted = trial.most_strain - 0.5f * CG_HOLD_TOLERANCE - strain;
-        const float step_a = wanted * (tried.current_a - last_a) / (strain - last_strain);
+        const float wanted = trial.target_utilisation - 0.5f * CG_HOLD_TOLERANCE - utilisation;
+        const float step_a = wanted * (tried.current_a - last_a) / (utilisation - last_utilisation);
         last_a = tried.current_a;
-        last_strain = strain;
+        last_utilisation = utilisation;
         tried.current_a = cg_min(last_a + step_a, most_a);
         if (attempt >= CG_HOLD_SECANT_TRIALS || !(safe.current_a < tried.current_a && tried.current_a < unsafe_a)) {
             tried.current_a = 0.5f * (safe.current_a + cg_min(unsafe_a, most_a));

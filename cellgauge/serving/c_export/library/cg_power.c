@@ -1,16 +1,17 @@
 /* The current and power limits. Mirrors estimators/power/capability.py.
  *
- * Usually one look at the horizon's end settles both. Otherwise the hold is simulated.
+ * Usually one look at the horizon's end settles both. Otherwise the hold is simulated. The Python module
+ * gives the equations.
  */
 #include <string.h>
 
 #include "cg_power.h"
 
-/* The voltage at the end of a constant current, and the volts given back on the way. That relief can put the worst
- * moment before the end. */
+/* The voltage at the end of a constant current, and a bound on the voltage recovery during it. Recovery is movement
+ * away from the voltage limit, and can put the worst moment before the end. */
 typedef struct {
-    float end_v, relief_v;
-} outlook;
+    float end_v, recovery_v;
+} prediction;
 
 typedef struct {
     float current_a, power_w;
@@ -27,24 +28,25 @@ float cg_trusted_share(uint8_t bad_samples)
     return cg_clip((float)left / CG_POWER_RAMP_SAMPLES, 0.0f, 1.0f);
 }
 
-/* The most that a change of the elements can move the voltage away from its limit. */
-static float given_back(const cg_hold *hold, const float *end, const cg_elements *before, const cg_elements *after,
-                        float current_a)
+/* A bound on the voltage recovery between two SOC knots. */
+static float element_recovery(const cg_hold *hold, const float *end, const cg_elements *before,
+                              const cg_elements *after, float current_a)
 {
-    const float shrunk_v = hold->sign * (before->hysteresis_v - after->hysteresis_v);
-    float given_v = cg_max(shrunk_v * hold->cell[CG_HYSTERESIS], shrunk_v * end[CG_HYSTERESIS]);
-    given_v += hold->sign * (before->ocv_v - after->ocv_v) + cg_max(before->r0_ohm - after->r0_ohm, 0.0f) * current_a;
+    const float hysteresis_fall_v = hold->sign * (before->hysteresis_v - after->hysteresis_v);
+    float recovery_v = cg_max(hysteresis_fall_v * hold->cell[CG_HYSTERESIS], hysteresis_fall_v * end[CG_HYSTERESIS]);
+    recovery_v += hold->sign * (before->ocv_v - after->ocv_v) +
+                  cg_max(before->r0_ohm - after->r0_ohm, 0.0f) * current_a;
     for (int branch = 0; branch < CG_BRANCHES; branch++) {
-        const float shrunk_ohm = cg_max(before->branch_ohm[branch] - after->branch_ohm[branch], 0.0f);
-        given_v += shrunk_ohm * fabsf(end[CG_BRANCH + branch]);
+        const float fall_ohm = cg_max(before->branch_ohm[branch] - after->branch_ohm[branch], 0.0f);
+        recovery_v += fall_ohm * fabsf(end[CG_BRANCH + branch]);
     }
-    return cg_max(given_v, 0.0f);
+    return cg_max(recovery_v, 0.0f);
 }
 
-static outlook look_ahead(const cg_hold *hold, float current_a)
+static prediction predict_end(const cg_hold *hold, float current_a)
 {
     const cg_conditions *conditions = hold->conditions;
-    float end[CG_CELL_STATES], relief_v = 0.0f;
+    float end[CG_CELL_STATES], recovery_v = 0.0f;
     memcpy(end, hold->cell, sizeof end);
     cg_step_hold(hold, end, &hold->renewal, hold->duration_s, current_a, current_a);
     const float end_soc = cg_surface_soc(conditions, end);
@@ -54,49 +56,50 @@ static outlook look_ahead(const cg_hold *hold, float current_a)
     for (int passed = 0; passed < (rise > 0 ? rise : -rise); passed++) { /* tables are straight between their knots */
         const int knot = rise > 0 ? start_row + 1 + passed : start_row - passed;
         const cg_elements after = cg_look_up(conditions, conditions->circuit->grid->table_soc[knot]);
-        relief_v += given_back(hold, end, &before, &after, current_a);
+        recovery_v += element_recovery(hold, end, &before, &after, current_a);
         before = after;
     }
     const cg_elements last = cg_look_up(conditions, end_soc);
     const cg_shares easing = cg_easing(conditions, end);
-    relief_v += given_back(hold, end, &before, &last, current_a);
-    for (int branch = 0; branch < CG_BRANCHES; branch++) { /* a branch may recover from a heavier load */
-        const float recovered_a = hold->sign * (hold->cell[CG_BRANCH + branch] - end[CG_BRANCH + branch]);
-        relief_v += hold->start.branch_ohm[branch] * cg_max(recovered_a, 0.0f);
+    recovery_v += element_recovery(hold, end, &before, &last, current_a);
+    for (int branch = 0; branch < CG_BRANCHES; branch++) { /* a branch may relax after a heavier load */
+        const float relaxed_a = hold->sign * (hold->cell[CG_BRANCH + branch] - end[CG_BRANCH + branch]);
+        recovery_v += hold->start.branch_ohm[branch] * cg_max(relaxed_a, 0.0f);
     }
-    return (outlook){cg_voltage(&last, &easing, end, hold->sign * current_a), relief_v};
+    return (prediction){cg_voltage(&last, &easing, end, hold->sign * current_a), recovery_v};
 }
 
 static float simulated_power(const cg_hold *hold, float margin_v, float guess_w, float most_a)
 {
-    if (hold->sign < 0.0f) { /* past half the voltage, more current gives less power */
+    if (hold->sign < 0.0f) { /* maximum power transfer: P = I (V0 - R0 I) peaks at I = V0 / (2 R0) */
         most_a = cg_min(most_a, 0.5f * hold->unloaded_v / hold->start.r0_ohm);
     }
     const float guess_a = cg_min(guess_w / cg_starting_voltage(hold, guess_w / hold->unloaded_v), most_a);
-    const cg_trial trial = {true, CG_POWER_STEPS, margin_v, CG_POWER_POWER_STRAIN};
+    const cg_trial trial = {true, CG_POWER_STEPS, margin_v, CG_POWER_TARGET_UTILISATION};
     const float current_a = cg_largest_current(hold, trial, guess_a, most_a).current_a;
     return current_a * cg_starting_voltage(hold, current_a);
 }
 
 /* Both limits, from a current that is safe at the horizon's end. */
-static limit limit_throughout(const cg_hold *hold, float current_a, outlook ahead, float most_a)
+static limit limit_throughout(const cg_hold *hold, float current_a, prediction predicted, float most_a)
 {
-    const float sign = hold->sign, end_v = ahead.end_v;
-    const float build_up_v = cg_max(sign * (end_v - cg_starting_voltage(hold, current_a)), 0.0f);
-    const float overshoot_v = cg_max(ahead.relief_v - CG_POWER_HARMLESS_RELIEF * build_up_v, 0.0f);
-    const float margin_v = cg_min(ahead.relief_v / CG_POWER_STEPS, CG_POWER_WIDEST_MARGIN * hold->limit_v);
+    const float sign = hold->sign, end_v = predicted.end_v;
+    const float polarisation_v = cg_max(sign * (end_v - cg_starting_voltage(hold, current_a)), 0.0f);
+    const float overshoot_v = cg_max(predicted.recovery_v - CG_POWER_MONOTONIC_RECOVERY * polarisation_v, 0.0f);
+    const float margin_v = cg_min(predicted.recovery_v / CG_POWER_STEPS, CG_POWER_WIDEST_MARGIN * hold->limit_v);
     cg_held held = {current_a, end_v - overshoot_v};
-    if (overshoot_v > sign * (hold->limit_v - end_v)) { /* too near the limit for a bound to do */
+    if (overshoot_v > sign * (hold->limit_v - end_v)) { /* the limit may be crossed before the end */
         held = cg_largest_current(hold, (cg_trial){false, CG_POWER_STEPS, margin_v, 1.0f}, current_a, current_a);
         held.lowest_v -= margin_v;
     }
-    /* These watts never take more than that current. They fall short as far as the voltage moves during the hold. */
+    /* P = I min(V) never draws more than I. It underestimates the limit by more, the more the voltage moves. */
     float power_w = held.current_a * cg_min(held.lowest_v, cg_starting_voltage(hold, held.current_a));
-    const float shortfall = (build_up_v * fabsf(end_v - hold->unloaded_v) / end_v + overshoot_v) / end_v;
-    const float most_w = CG_POWER_POWER_STRAIN * most_a * cg_starting_voltage(hold, most_a);
-    if (shortfall > CG_POWER_SHORTFALL && 0.0f < power_w && power_w < most_w) {
+    const float underestimate = (polarisation_v * fabsf(end_v - hold->unloaded_v) / end_v + overshoot_v) / end_v;
+    const float most_w = CG_POWER_TARGET_UTILISATION * most_a * cg_starting_voltage(hold, most_a);
+    if (underestimate > CG_POWER_TOLERATED_UNDERESTIMATE && 0.0f < power_w && power_w < most_w) {
         const float gained_w = cg_max(simulated_power(hold, margin_v, power_w, most_a) - power_w, 0.0f);
-        power_w += cg_min(shortfall / CG_POWER_SHORTFALL - 1.0f, 1.0f) * gained_w; /* blended in, not to jump */
+        const float blend = cg_min(underestimate / CG_POWER_TOLERATED_UNDERESTIMATE - 1.0f, 1.0f);
+        power_w += blend * gained_w; /* which keeps the limit continuous */
     }
     return (limit){held.current_a, power_w};
 }
@@ -104,40 +107,40 @@ static limit limit_throughout(const cg_hold *hold, float current_a, outlook ahea
 static limit limit_of(const cg_hold *hold)
 {
     const limit none = {0.0f, 0.0f};
-    const float room_v = hold->sign * (hold->limit_v - hold->unloaded_v);
-    if (!(room_v > 0.0f && hold->limit_a > 0.0f && hold->room_soc > 0.0f)) {
+    const float headroom_v = hold->sign * (hold->limit_v - hold->unloaded_v);
+    if (!(headroom_v > 0.0f && hold->limit_a > 0.0f && hold->headroom_soc > 0.0f)) {
         return none;
     }
-    const float most_a = cg_min(hold->limit_a, room_v / hold->start.r0_ohm);
-    float current_a = cg_min(most_a, hold->room_soc / (hold->duration_s * hold->soc_per_coulomb));
-    outlook ahead = look_ahead(hold, current_a);
-    if (!(hold->sign * (hold->limit_v - ahead.end_v) >= 0.0f) || hold->heat_w < INFINITY) {
+    const float most_a = cg_min(hold->limit_a, headroom_v / hold->start.r0_ohm);
+    float current_a = cg_min(most_a, hold->headroom_soc / (hold->duration_s * hold->soc_per_coulomb));
+    prediction predicted = predict_end(hold, current_a);
+    if (!(hold->sign * (hold->limit_v - predicted.end_v) >= 0.0f) || hold->limit_loss_w < INFINITY) {
         current_a = cg_largest_current(hold, (cg_trial){false, 1, 0.0f, 1.0f}, current_a, current_a).current_a;
         if (current_a == 0.0f) {
             return none;
         }
-        ahead = look_ahead(hold, current_a);
+        predicted = predict_end(hold, current_a);
     }
-    return limit_throughout(hold, current_a, ahead, most_a);
+    return limit_throughout(hold, current_a, predicted, most_a);
 }
 
-/* The share of the rated currents that is allowed. The allowed losses go to `heat_w`. The surroundings are taken to be
- * as warm as the cell is now. */
-static float thermal_allowance(const cg_power_limits *limits, float horizon_s, float temperature_c, float *heat_w)
+/* The share of the rated currents that is allowed. The allowed losses go to `limit_loss_w`. The surroundings are taken
+ * to be as warm as the cell is now. */
+static float thermal_allowance(const cg_power_limits *limits, float horizon_s, float temperature_c, float *limit_loss_w)
 {
-    const float room_k = limits->max_temperature_c - temperature_c;
-    *heat_w = INFINITY;
+    const float headroom_k = limits->max_temperature_c - temperature_c;
+    *limit_loss_w = INFINITY;
     if (isnan(temperature_c)) {
         return 1.0f;
     }
-    if (isnan(limits->resistance_k_per_w) || room_k <= 0.0f) {
-        return cg_clip(room_k / CG_POWER_TAPER_K, 0.0f, 1.0f);
+    if (isnan(limits->resistance_k_per_w) || headroom_k <= 0.0f) {
+        return cg_clip(headroom_k / CG_POWER_TAPER_K, 0.0f, 1.0f);
     }
     const float lag_s = limits->heat_capacity_j_per_k * limits->resistance_k_per_w;
     const float rise_k_per_w = -limits->resistance_k_per_w * expm1f(-horizon_s / lag_s);
     const float span_v = limits->max_voltage_v - limits->min_voltage_v;
-    if (room_k < cg_max(limits->max_discharge_a, limits->max_charge_a) * span_v * rise_k_per_w) {
-        *heat_w = room_k / rise_k_per_w;
+    if (headroom_k < cg_max(limits->max_discharge_a, limits->max_charge_a) * span_v * rise_k_per_w) {
+        *limit_loss_w = headroom_k / rise_k_per_w;
     }
     return 1.0f;
 }
@@ -152,7 +155,7 @@ static limit limit_towards(cg_hold *hold, const cg_power_limits *limits, float s
     hold->unloaded_v = cg_voltage(&hold->start, &easing, hold->cell, 0.0f);
     hold->limit_v = sign > 0.0f ? limits->max_voltage_v : limits->min_voltage_v;
     hold->limit_a = limit_a;
-    hold->room_soc = sign > 0.0f ? limits->max_soc - soc : soc - limits->min_soc;
+    hold->headroom_soc = sign > 0.0f ? limits->max_soc - soc : soc - limits->min_soc;
     limit found = limit_of(hold);
     found.power_w = cg_clip(found.power_w, 0.0f, limit_a * limits->max_voltage_v);
     return found;
@@ -171,19 +174,19 @@ cg_capability cg_capability_of(const cg_circuit *circuit, const cg_power_limits 
         .soc_per_coulomb = 1.0f / (CG_HOUR_S * capacity_ah),
     };
     memcpy(hold.cell, cell, sizeof hold.cell);
-    const float share = thermal_allowance(limits, horizon_s, temperature_c, &hold.heat_w);
-    hold.ocv_v = hold.heat_w < INFINITY ? cg_look_up(&conditions, soc).ocv_v : 0.0f;
+    const float share = thermal_allowance(limits, horizon_s, temperature_c, &hold.limit_loss_w);
+    hold.ocv_v = hold.limit_loss_w < INFINITY ? cg_look_up(&conditions, soc).ocv_v : 0.0f;
     const float most_charge_a = temperature_c < limits->min_charge_temperature_c ? 0.0f : share * limits->max_charge_a;
 
     const limit discharge = limit_towards(&hold, limits, -1.0f, soc - doubt, share * limits->max_discharge_a);
     const float emptier_v = hold.unloaded_v;
     const limit charge = limit_towards(&hold, limits, 1.0f, soc + doubt, most_charge_a);
-    /* The same watts take more current at a lower voltage, so charge too is priced at the emptier cell's. */
-    const float priced_w = charge.power_w - charge.current_a * (hold.unloaded_v - emptier_v);
+    /* The same watts take more current at a lower voltage, so charge power too uses the emptier cell's voltage. */
+    const float derated_w = charge.power_w - charge.current_a * (hold.unloaded_v - emptier_v);
     return (cg_capability){
         .discharge_a = discharge.current_a,
         .charge_a = charge.current_a,
         .discharge_w = discharge.power_w,
-        .charge_w = cg_clip(priced_w, 0.0f, charge.power_w),
+        .charge_w = cg_clip(derated_w, 0.0f, charge.power_w),
     };
 }

@@ -6,7 +6,7 @@
 
 /* cg_hold.c */
 
-/* A hold in one direction, but for its size. Currents are magnitudes. */
+/* The starting state and the limits of a hold in one direction. Currents are magnitudes. */
 typedef struct {
     const cg_conditions *conditions;
     float sign; /* 1 charges, -1 discharges */
@@ -15,16 +15,16 @@ typedef struct {
     float cell[CG_CELL_STATES];
     cg_elements start;
     float soc_per_coulomb, unloaded_v, ocv_v;
-    float limit_v, limit_a, room_soc;
-    float heat_w; /* the losses that would just reach the temperature limit, or infinity if none could */
+    float limit_v, limit_a, headroom_soc;
+    float limit_loss_w; /* the losses that would just reach the temperature limit, or infinity if none could */
 } cg_hold;
 
-/* How a hold is simulated. Its strain is the largest share that it uses of the room to any limit. */
+/* How a hold is simulated. Its utilisation is the largest fraction of the headroom to any limit that it takes up. */
 typedef struct {
     bool constant_power;
     int steps;      /* they lengthen evenly, since the voltage moves fastest at first */
     float margin_v; /* kept back from the voltage limit, for a peak between two steps */
-    float most_strain;
+    float target_utilisation;
 } cg_trial;
 
 /* A starting current, and the lowest voltage after the start. */
