@@ -112,7 +112,7 @@ def _signature_facts(heading, function):
 
 
 def _requires(names):
-    """As one fact, so that a new requirement is a change and no addition."""
+    """As one fact, so that `compare.py` can tell a new requirement from one that was dropped."""
     return f"requires {', '.join(names) or 'nothing'}"
 
 

@@ -1,14 +1,15 @@
 import re
 from pathlib import Path
 
+from tests.surface.compare import broken
 from tests.surface.describe import PACKAGES, commands, present, recorded
 
 ROOT = Path(__file__).parents[2]
 
 
 def test_nothing_public_is_removed_or_changed():
-    facts, promised = set(present()), recorded()
-    lost = [f"{heading}: {fact}" for heading, fact in promised if (heading, fact) not in facts]
+    promised = recorded()
+    lost = [f"{heading}: {fact}" for heading, fact in broken(promised, present())]
     assert promised and not lost, "Users' programs rely on these. Keep them, and add beside them:\n" + "\n".join(lost)
 
 
