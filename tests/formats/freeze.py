@@ -1,12 +1,14 @@
-"""Write the stored formats of this release, and its answers from them, into a new folder.
+"""Write the stored formats of this release, its answers from them and the truth, into a folder.
 
     python -m tests.formats.freeze tests/formats/format_N
 
-Run it once, when a format gets a new version. A released folder is never written again: it stands for users' files.
-Everything comes from the simulated demo cells.
+Run it when a format gets a new version, and again as needed until that is released. Then add the folder to `RELEASED`:
+it stands for users' files, and is never written again. The samples, and bundles of an unchanged format, are taken from
+an earlier folder and not repeated. Everything comes from the simulated demo cells.
 """
 
 import json
+import re
 import shutil
 import sys
 import tempfile
@@ -16,16 +18,17 @@ from pathlib import Path
 import pandas as pd
 
 import cellgauge
+from cellgauge.bundle.manifest import FORMAT_VERSION
+from cellgauge.data.datasets.dataset import read_dataset
 from cellgauge.estimators.soc.filters.record import FILTER_STATE
 from cellgauge.pipelines.demo import CELLS, RATED_CAPACITY_AH
 from cellgauge.serving.gauge.state import STATE, STATE_VERSION
 from cellgauge.serving.service.receipts import RECEIPTS
+from tests.formats.runs import BUNDLES, FILTERS, READINGS, body, stored, write_accuracy, write_c_states
 from tests.local_service import service
 
-BUNDLES = ("trained", "fitted")
-FILTERS = ("spkf", "dual-ekf")
-READINGS = ["time_s", "current_a", "voltage_v", "temperature_c"]
-FIRST_ROW, ROWS, SAVED_AT, EVERY = 12_000, 1500, 900, 100
+RELEASED = ("format_1",)
+FIRST_ROW, ROWS, SAVED_AT, TRUTH_EVERY = 12_000, 1500, 900, 10
 FIRST_CYCLE = slice(440, 1100)
 
 
@@ -43,12 +46,11 @@ def _fields(record, prefix=""):
             yield f"{prefix}{name} {field.base.str}{list(field.shape) or ''} at {offset}"
 
 
-def body(samples):
-    return samples[READINGS].to_dict("list")
-
-
-def some_rows(table):
-    return table.iloc[EVERY - 1 :: EVERY].to_dict("list")
+def write_truth(folder, samples):
+    """The cell's SOH labels and reference SOC, at some of the samples."""
+    cell = read_dataset(CELLS, RATED_CAPACITY_AH).cells["sim6"]
+    truth = pd.DataFrame({"soc": cell.soc, "soh": cell.soh}, pd.Index(cell.screened.log.time_s, name="time_s"))
+    truth.loc[samples.time_s[TRUTH_EVERY - 1 :: TRUTH_EVERY]].round(4).to_csv(folder / "truth.csv")
 
 
 def write_bundles(folder, log):
@@ -62,18 +64,15 @@ def write_bundles(folder, log):
 
 
 def write_states(folder, samples):
-    answers = {}
     for name in FILTERS:
-        monitor = cellgauge.Monitor(folder / "trained.bundle", filter=name)
+        monitor = cellgauge.Monitor(stored(folder, "trained.bundle"), filter=name)
         monitor.run(samples[:SAVED_AT])
         (folder / f"{name}.state").write_bytes(monitor.save_state())
-        answers[name] = some_rows(monitor.run(samples[SAVED_AT:]))
-    return answers
 
 
 def write_store(folder, samples):
     before, after = body(samples[:SAVED_AT]), body(samples[SAVED_AT:])
-    with service(folder / "trained.bundle", folder / "store.sqlite") as client:
+    with service(stored(folder, "trained.bundle"), folder / "store.sqlite") as client:
         client.post("/v1/cells/a/samples", json=before).raise_for_status()
         client.post("/v1/cells/Zelle ä/samples", json=body(samples[:50])).raise_for_status()
         state = client.post("/v1/estimate", json=before).json()["state"]
@@ -85,23 +84,37 @@ def write_store(folder, samples):
         }
 
 
-def main(folder):
+def make_room(folder):
+    if folder.name in RELEASED:
+        sys.exit(f"{folder.name} is released, and stands for users' files. Freeze into the next folder.")
+    if not re.fullmatch(r"format_\d+", folder.name):
+        sys.exit(f"{folder} is not named format_N. Give a folder such as tests/formats/format_2.")
+    if folder.exists():
+        shutil.rmtree(folder)
     folder.mkdir()
+
+
+def main(folder):
+    make_room(folder)
     log = cellgauge.read_log(CELLS / "sim6.bdf.parquet")
-    table = pd.DataFrame({name: getattr(log, name) for name in READINGS})
-    table[FIRST_ROW : FIRST_ROW + ROWS].round(3).to_csv(folder / "samples.csv", index=False)
-    samples = pd.read_csv(folder / "samples.csv")
-    write_bundles(folder, log)
-    bundles = {name: cellgauge.load(folder / f"{name}.bundle") for name in BUNDLES}
+    if not stored(folder, "samples.csv").exists():
+        table = pd.DataFrame({name: getattr(log, name) for name in READINGS})
+        table[FIRST_ROW : FIRST_ROW + ROWS].round(3).to_csv(folder / "samples.csv", index=False)
+    samples = pd.read_csv(stored(folder, "samples.csv"))
+    manifest = stored(folder, "trained.bundle") / "manifest.json"
+    if not manifest.exists() or json.loads(manifest.read_text())["format_version"] != FORMAT_VERSION:
+        write_bundles(folder, log)
+    write_truth(folder, samples)
+    write_states(folder, samples)
+    write_c_states(folder, samples[:SAVED_AT])
     answers = {
         "saved_at": SAVED_AT,
-        "ids": {name: bundle.id for name, bundle in bundles.items()},
-        "bundles": {name: some_rows(cellgauge.Monitor(bundle).run(samples)) for name, bundle in bundles.items()},
-        "states": write_states(folder, samples),
+        "ids": {name: cellgauge.load(stored(folder, f"{name}.bundle")).id for name in BUNDLES},
         "service": write_store(folder, samples),
     }
     for name, content in (("answers", answers), ("layouts", {"state_version": STATE_VERSION} | layouts())):
         (folder / f"{name}.json").write_text(json.dumps(content, indent=1) + "\n")
+    write_accuracy(folder)
 
 
 if __name__ == "__main__":

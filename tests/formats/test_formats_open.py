@@ -1,21 +1,31 @@
-"""Files that earlier releases wrote must open, and give the answers that they gave then. Never write them again."""
+"""Files that earlier releases wrote must open whole and carry on. Never write them again.
 
-import json
+What was stored is checked exactly. Estimates may change, so that old files benefit from corrections: the first after a
+restore must not jump, and the later ones must be as close to the simulated truth as they were when frozen.
+"""
+
+import random
+import re
 import shutil
 from pathlib import Path
 
-import pandas as pd
+import numpy as np
 import pytest
 
 import cellgauge
 from cellgauge.serving.gauge.state import STATE_VERSION
-from tests.formats.freeze import body, layouts, some_rows
+from tests.formats import runs
+from tests.formats.freeze import layouts, make_room
+from tests.formats.runs import BUNDLES, FILTERS, body, read_json, stored
 from tests.local_service import service
 
-FOLDERS = sorted(Path(__file__).parent.glob("format_*"))
+FOLDERS = runs.folders(Path(__file__).parent)
 
-# Other processors round differently. The power limits come from a search, which may then stop a trial sooner or later.
-TOLERANCE, LIMIT_TOLERANCE = {"rel": 1e-5, "abs": 1e-6}, {"rel": 0.01, "abs": 0.01}
+JUMP_POINTS = 0.5
+"""How far the first SOC and SOH after a restore may lie from the frozen ones."""
+MARGIN_POINTS = 0.25
+"""How much their RMSE may grow. A change that helps on the whole can cost a little on one stretch of one cell."""
+STATE_HEADER_BYTES = 12
 
 
 @pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
@@ -25,57 +35,110 @@ def folder(request):
 
 @pytest.fixture
 def answers(folder):
-    return json.loads((folder / "answers.json").read_text())
+    return read_json(folder / "answers.json")
 
 
-@pytest.fixture
-def samples(folder):
-    return pd.read_csv(folder / "samples.csv")
+def assert_holds(found, recorded, path=""):
+    """Exactly, but later releases may add fields."""
+    if isinstance(recorded, dict):
+        for name, part in recorded.items():
+            assert_holds(found[name], part, f"{path}.{name}")
+    elif isinstance(recorded, list):
+        for place, pair in enumerate(zip(found, recorded, strict=True)):
+            assert_holds(*pair, f"{path}[{place}]")
+    else:
+        assert found == recorded, path
 
 
-def assert_agrees(found, recorded):
-    """Later releases may add fields."""
-    for name in recorded.keys() - {"updated_unix_s", "state"}:
-        tolerance = LIMIT_TOLERANCE if name.endswith("_limit_w") else TOLERANCE
-        is_text = name in ("flags", "cell_id", "model")
-        assert found[name] == (recorded[name] if is_text else pytest.approx(recorded[name], **tolerance)), name
+def assert_as_accurate(folder, name, estimates):
+    found, frozen = runs.score(folder, estimates), read_json(folder / "accuracy.json")[name]
+    for quantity, rmse in frozen["rmse"].items():
+        assert found["rmse"][quantity] <= rmse + MARGIN_POINTS, quantity
+
+
+def assert_carries_on(folder, name, estimates):
+    frozen = read_json(folder / "accuracy.json")[name]
+    assert runs.score(folder, estimates)["first"] == pytest.approx(frozen["first"], abs=JUMP_POINTS)
+    assert_as_accurate(folder, name, estimates)
+
+
+def state_fields(saved, layout):
+    fields = (re.fullmatch(r"(\S+) (.\w+)(\[.*\])? at \d+", line).groups("") for line in layout["state"])
+    record = np.dtype([(name, kind, tuple(map(int, re.findall(r"\d+", shape)))) for name, kind, shape in fields])
+    values = np.frombuffer(saved, record, 1, STATE_HEADER_BYTES)[0]
+    return {name: values[name] for name in record.names}
 
 
 def test_the_saved_records_have_the_layout_of_their_version():
-    frozen = [json.loads((folder / "layouts.json").read_text()) for folder in FOLDERS]
+    frozen = [read_json(folder / "layouts.json") for folder in FOLDERS]
     present = [layout for layout in frozen if layout.pop("state_version") == STATE_VERSION]
     assert present, "Freeze the new version with tests/formats/freeze.py."
     assert layouts() == present[-1], "A saved record changed. Raise STATE_VERSION, and keep reading the old layout."
 
 
-@pytest.mark.parametrize("name", ["trained", "fitted"])
-def test_a_bundle_keeps_its_id_and_its_estimates(folder, answers, samples, name):
-    bundle = cellgauge.load(folder / f"{name}.bundle")
+@pytest.mark.parametrize("name", BUNDLES)
+def test_a_bundle_keeps_its_id_and_its_values(folder, answers, name, tmp_path):
+    bundle = cellgauge.load(path := stored(folder, f"{name}.bundle"))
     assert bundle.id == answers["ids"][name], "With another ID, every saved state would drop its windows."
-    assert_agrees(some_rows(cellgauge.Monitor(bundle).run(samples)), answers["bundles"][name])
+    bundle.save(again := tmp_path / "again.bundle")
+    manifest = read_json(path / "manifest.json")
+    del manifest["format_version"]
+    assert_holds(read_json(again / "manifest.json"), manifest)
+    assert_holds(read_json(again / "circuits.json"), read_json(path / "circuits.json"))
+    assert bundle.graphs == {graph.stem: graph.read_bytes() for graph in path.glob("*.onnx")}
 
 
-@pytest.mark.parametrize("name", ["trained", "fitted"])
-def test_a_bundle_still_exports_as_c(folder, cli, name):
-    done = cli("export-c", folder / f"{name}.bundle", "--out", "gauge")
-    assert done.status == 0 and Path("gauge/cellgauge.h").is_file(), done.err
+@pytest.mark.parametrize("name", BUNDLES)
+def test_a_bundle_is_as_accurate_as_it_was(folder, name):
+    assert_as_accurate(folder, f"{name}.bundle", runs.run_bundle(folder, name))
 
 
-@pytest.mark.parametrize("name", ["spkf", "dual-ekf"])
-def test_a_state_carries_on(folder, answers, samples, name):
-    monitor = cellgauge.Monitor(folder / "trained.bundle", state=(folder / f"{name}.state").read_bytes())
+@pytest.mark.parametrize("name", FILTERS)
+def test_a_state_opens_whole_and_carries_on(folder, name):
+    monitor = runs.restored(folder, name)
     assert monitor.filter == name
-    assert_agrees(some_rows(monitor.run(samples[answers["saved_at"] :])), answers["states"][name])
+    found = state_fields(monitor.save_state(), layouts())
+    frozen = state_fields((folder / f"{name}.state").read_bytes(), read_json(folder / "layouts.json"))
+    np.testing.assert_equal({field: found[field] for field in frozen}, frozen)
+    assert_carries_on(folder, f"{name}.state", runs.run_state(folder, name))
 
 
-def test_a_store_and_a_client_s_state_carry_on(folder, answers, samples, tmp_path):
-    recorded, saved_at = answers["service"], answers["saved_at"]
-    before, after = body(samples[:saved_at]), body(samples[saved_at:])
+@pytest.mark.skipif(not shutil.which("cc"), reason="install gcc to test the C export")
+@pytest.mark.parametrize("name", BUNDLES)
+def test_a_c_state_carries_on_whatever_follows_it_in_flash(folder, name, tmp_path):
+    """Later firmware passes its own CELLGAUGE_SAVED_BYTES, which may be more than was saved."""
+    cell = runs.c_cell(folder, name, tmp_path)
+    grown = max(len(cell.save()) - (folder / f"{name}.c-state").stat().st_size, 1)
+    exact = runs.run_c_state(folder, name, cell)
+    assert_carries_on(folder, f"{name}.c-state", exact)
+    for junk in (bytes(grown), b"\xff" * grown, random.Random(0).randbytes(grown + 4096)):
+        assert runs.run_c_state(folder, name, cell, junk).equals(exact)
+
+
+def test_a_store_keeps_its_cells_their_history_and_its_receipts(folder, answers, tmp_path):
+    recorded, (before, after) = answers["service"], runs.split_samples(folder)
     store = shutil.copyfile(folder / "store.sqlite", tmp_path / "store.sqlite")
-    with service(folder / "trained.bundle", store) as client:
-        for found, cell in zip(client.get("/v1/cells").json()["cells"], recorded["cells"]["cells"], strict=True):
-            assert_agrees(found, cell)
-        assert_agrees(client.get("/v1/cells/a/history").json(), recorded["history"])
-        assert client.post("/v1/cells/a/samples", json=before).json()["skipped"] == saved_at
-        assert_agrees(client.post("/v1/cells/a/samples", json=after).json(), recorded["next"])
-        assert_agrees(client.post("/v1/estimate", json=after | {"state": recorded["state"]}).json(), recorded["next"])
+    with service(stored(folder, "trained.bundle"), store) as client:
+        assert_holds(client.get("/v1/cells").json(), recorded["cells"])
+        assert_holds(client.get("/v1/cells/a/history").json(), recorded["history"])
+        assert client.post("/v1/cells/a/samples", json=body(before)).json()["skipped"] == len(before)
+        counts = ("time_s", "model", "samples", "accepted", "rejected", "skipped", "late")
+        for path, state in (("/v1/cells/a/samples", {}), ("/v1/estimate", {"state": recorded["state"]})):
+            reply = client.post(path, json=body(after) | state).json()
+            assert_holds(reply, {name: recorded["next"][name] for name in counts})
+
+
+@pytest.mark.parametrize("keeper", ["store", "client"])
+def test_a_served_cell_carries_on(folder, keeper, tmp_path):
+    assert_carries_on(folder, keeper, runs.run_service(folder, keeper, tmp_path))
+
+
+def test_only_an_unreleased_folder_is_frozen_again(tmp_path):
+    for name in ("format_1", "format_99", "notes"):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "file").touch()
+    make_room(tmp_path / "format_99")
+    for name in ("format_1", "notes"):
+        with pytest.raises(SystemExit, match=name):
+            make_room(tmp_path / name)
+    assert {path.parent.name for path in tmp_path.glob("*/file")} == {"format_1", "notes"}

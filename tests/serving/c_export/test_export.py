@@ -1,6 +1,5 @@
 """The command, the programs that it writes, and the library's interface."""
 
-import ctypes
 import shutil
 import subprocess
 from dataclasses import replace
@@ -14,10 +13,10 @@ from cellgauge.errors import CellgaugeError
 from cellgauge.serving.c_export.export import LIBRARY, export_c
 from cellgauge.serving.c_export.initialisers import read_initialisers, read_metadata
 from cellgauge.serving.c_export.syntax import definition
+from tests.serving.c_export.firmware import DAMAGED, OK, OTHER_CELL, OTHER_VERSION, Cell
 
 HEADER = b"time_s,current_a,voltage_v,temperature_c\n"
 QUICK = "CFLAGS=-O0"
-OK, BAD_OPTION, DAMAGED, OTHER_VERSION, OTHER_CELL = range(5)
 
 needs_arm = pytest.mark.skipif(
     not (shutil.which("arm-none-eabi-gcc") and shutil.which("qemu-system-arm")),
@@ -100,41 +99,8 @@ def test_the_self_test_fails_once_the_library_changes(built, bundle, tmp_path):
     assert (done.returncode != 0, "FAILED at vector" in done.stdout) == (True, True)
 
 
-class Sample(ctypes.Structure):
-    _fields_ = (("time_ms", ctypes.c_int64), ("readings", ctypes.c_float * 3))
-
-
-class Estimate(ctypes.Structure):
-    _fields_ = (("values", ctypes.c_float * 9), ("soh_class", ctypes.c_uint8), ("flags", ctypes.c_uint8))
-
-
-class Cell:
-    """One state, driven through the library's own interface."""
-
-    def __init__(self, export):
-        if not (path := export.folder.with_suffix(".so")).exists():
-            sources = [*export.folder.glob("cg_*.c"), export.folder / "cellgauge_bundle.c"]
-            subprocess.run(["cc", "-shared", "-fPIC", "-o", path, *sources, "-lm"], check=True)
-        self.library, self.state = ctypes.CDLL(path), (ctypes.c_uint64 * 256)()
-        self.library.cellgauge_step.restype = Estimate
-        self.model = ctypes.byref(ctypes.c_char.in_dll(self.library, "cellgauge_bundle"))
-        assert self.library.cellgauge_init(self.state, self.model, None) == OK
-
-    def run(self, log):
-        rows = zip(log.time_s, log.current_a, log.voltage_v, log.cell_temperature_c(), strict=True)
-        samples = [Sample(round(1000 * time_s), tuple(readings)) for time_s, *readings in rows]
-        return [self.library.cellgauge_step(self.state, self.model, ctypes.byref(one)).values[:] for one in samples]
-
-    def save(self):
-        self.library.cellgauge_save(self.state, saved := ctypes.create_string_buffer(4096))
-        return saved.raw[: 16 + int.from_bytes(saved.raw[8:12], "little")]
-
-    def restore(self, saved):
-        return self.library.cellgauge_restore(self.state, self.model, saved, ctypes.c_size_t(len(saved)))
-
-
 def test_a_restored_state_carries_on_exactly_and_a_wrong_one_changes_nothing(built, bundle, cell_bundle, unseen_log):
-    first, second = Cell(built(bundle)), Cell(built(bundle))
+    first, second = Cell(built(bundle).folder), Cell(built(bundle).folder)
     first.run(unseen_log[:1500])
     saved = first.save()
     assert second.restore(saved + b"\xff" * 100) == OK  # the rest of a flash page
@@ -142,14 +108,14 @@ def test_a_restored_state_carries_on_exactly_and_a_wrong_one_changes_nothing(bui
         flipped = saved[:place] + bytes([saved[place] ^ 1 << place % 8]) + saved[place + 1 :]
         assert second.restore(flipped) == (OTHER_VERSION if 4 <= place < 12 else DAMAGED)
     assert {second.restore(wrong) for wrong in (b"", saved[:-1], b"\xff" * 2048, bytes(2048))} == {DAMAGED}
-    assert second.restore(Cell(built(cell_bundle, QUICK)).save()) == OTHER_CELL
+    assert second.restore(Cell(built(cell_bundle, QUICK).folder).save()) == OTHER_CELL
     assert second.run(unseen_log[1500:2500]) == first.run(unseen_log[1500:2500])
 
 
 def test_a_new_bundle_takes_over_a_state_as_in_python(built, bundle, unseen_log):
     newer = replace(bundle, manifest=replace(bundle.manifest, health=replace(bundle.manifest.health, offset_std=0.03)))
     before, after = unseen_log[20_000:22_000], unseen_log[22_000:23_000]
-    old, new, monitor = Cell(built(bundle)), Cell(built(newer)), Monitor(bundle)
+    old, new, monitor = Cell(built(bundle).folder), Cell(built(newer).folder), Monitor(bundle)
     old.run(before)
     monitor.run(before)
     assert new.restore(old.save()) == OK
