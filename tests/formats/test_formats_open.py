@@ -26,6 +26,8 @@ JUMP_POINTS = 0.5
 MARGIN_POINTS = 0.25
 """How much their RMSE may grow. A change that helps on the whole can cost a little on one stretch of one cell."""
 STATE_HEADER_BYTES = 12
+MOVED = {"filter_flags": "belief.flags"}
+"""Where a migration has put a field of an older state."""
 
 
 @pytest.fixture(params=FOLDERS, ids=lambda folder: folder.name)
@@ -99,7 +101,7 @@ def test_a_state_opens_whole_and_carries_on(folder, name):
     assert monitor.filter == name
     found = state_fields(monitor.save_state(), layouts())
     frozen = state_fields((folder / f"{name}.state").read_bytes(), read_json(folder / "layouts.json"))
-    np.testing.assert_equal({field: found[field] for field in frozen}, frozen)
+    np.testing.assert_equal({field: found[MOVED.get(field, field)] for field in frozen}, frozen)
     assert_carries_on(folder, f"{name}.state", runs.run_state(folder, name))
 
 
