@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from cellgauge.pipelines.simulate import simulate
     from cellgauge.pipelines.train import train
     from cellgauge.pipelines.tune_noise import tune_noise
-    from cellgauge.serving.gauge.monitor import Estimate, Monitor
+    from cellgauge.serving.gauge.estimate import Estimate
+    from cellgauge.serving.gauge.monitor import Monitor
 
 # ONNX Runtime reports to its vendor as it loads, before `disable_telemetry_events` can be called.
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -48,7 +49,7 @@ __all__ = [
 # Names are imported on first use, so that `cellgauge --help` is instant and estimating never loads the training stack.
 _HOMES = {
     "Bundle": "bundle.bundle",
-    "Estimate": "serving.gauge.monitor",
+    "Estimate": "serving.gauge.estimate",
     "Forecast": "pipelines.forecast",
     "Log": "data.log",
     "Monitor": "serving.gauge.monitor",

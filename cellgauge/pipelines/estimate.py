@@ -20,7 +20,8 @@ from cellgauge.errors import CellgaugeError
 from cellgauge.pipelines.batch.spool import Spool, cell_result_paths
 from cellgauge.pipelines.files.outputs import check_result_file
 from cellgauge.pipelines.files.results import record_batch, result_writer, text_column
-from cellgauge.serving.gauge.monitor import FLAG_TEXTS, Estimate, Monitor, run_columns
+from cellgauge.serving.gauge.estimate import FLAG_TEXTS, Estimate, from_columns
+from cellgauge.serving.gauge.monitor import Monitor, run_columns
 
 EARLY_ROWS = 100
 """A log that opens with this many voltages, all too high for the cell, is refused without reading on."""
@@ -95,7 +96,7 @@ class _CellRun:
         rows, flagged = int(self.counts.sum()), self._flagged()
         if flagged["bad_sample"] == rows:
             raise self._unbelievable()
-        return LogSummary(name, rows, Estimate(**self.last), flagged, float(self.monitor.resistance_ratio))
+        return LogSummary(name, rows, from_columns(self.last), flagged, float(self.monitor.resistance_ratio))
 
     def _flagged(self) -> dict[str, int]:
         flags = np.arange(len(self.counts))

@@ -22,14 +22,14 @@ from cellgauge.errors import CellgaugeError, notice
 from cellgauge.estimators.power.limits import check_limit
 from cellgauge.pipelines.files.outputs import result_paths
 from cellgauge.pipelines.files.results import record_batch, result_writer, text_column
+from cellgauge.serving.gauge.estimate import FLAG_TEXTS
 from cellgauge.serving.gauge.gauge import Gauge
-from cellgauge.serving.gauge.monitor import FLAG_TEXTS
 from cellgauge.serving.gauge.pack import PACK_ROW, track_pack
 
 if TYPE_CHECKING:
     import pandas as pd
 
-GROUP_COLUMNS = ("soc", "soc_std", "soh", "soh_low", "soh_high", "soh_class", "flags")
+GROUP_COLUMNS = ("soc", "soc_std", "soh", "soh_low", "soh_high", "soh_class", "flags", "soh_measured")
 
 Batches = tuple[pa.RecordBatch, pa.RecordBatch]
 """A stretch of the pack's table, and the same stretch of the groups'."""

@@ -68,13 +68,13 @@ def _signature() -> "ModelSignature":
     from mlflow.models import ModelSignature
     from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
 
-    from cellgauge.serving.gauge.monitor import Estimate
+    from cellgauge.serving.gauge.estimate import COLUMNS
     from cellgauge.serving.pyfunc import PARAMETERS, REQUIRED_INPUTS, UNSET
 
-    kinds = {float: "double", int: "long", str: "string"}
+    kinds = {float: "double", int: "long", str: "string", bool: "boolean"}
     optional = [ColSpec("double", "temperature_c", required=False), ColSpec("string", "cell", required=False)]
     return ModelSignature(
         Schema([*(ColSpec("double", name) for name in REQUIRED_INPUTS), *optional]),
-        Schema([ColSpec(kinds[kind], name) for name, kind in Estimate.__annotations__.items()]),
+        Schema([ColSpec(kinds[kind], name) for name, kind in COLUMNS.items()]),
         ParamSchema([ParamSpec(name, "double", UNSET) for name in PARAMETERS]),
     )

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from cellgauge._types import Floats
 from cellgauge.cell.circuit import SOC
-from cellgauge.serving.gauge.monitor import Estimate, Monitor
+from cellgauge.serving.gauge.estimate import Estimate
+from cellgauge.serving.gauge.monitor import Monitor
 from cellgauge.vehicle.cell_step import allowed_powers, carry, deliver
 from cellgauge.vehicle.dp import dynamic_programming
 from cellgauge.vehicle.mpc import Mpc

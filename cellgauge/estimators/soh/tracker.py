@@ -210,9 +210,15 @@ def _weigh_run(state: Record, spec: Record) -> None:
 
 
 @kernel
+def is_measured(state: Record) -> bool:
+    """Whether SOH rests on any evidence."""
+    return state.established != 0 or state.pool_weight > 0.0 or state.count_variance > 0.0
+
+
+@kernel
 def end_run(state: Record) -> None:
     """Make the present run's evidence final."""
-    state.established |= state.pool_weight > 0.0 or state.count_variance > 0.0
+    state.established = is_measured(state)
     _copy(state.present, state.settled)
     state.pool_weight = state.pool_soh = state.pool_variance = state.count_variance = 0.0
 

@@ -11,16 +11,17 @@ import pyarrow as pa
 from cellgauge.data.screening import FLAG_NAMES
 from cellgauge.pipelines.estimate import LogSummary
 from cellgauge.pipelines.files.outputs import whole_file
-from cellgauge.serving.gauge.monitor import Estimate
+from cellgauge.serving.gauge.estimate import COLUMNS, Estimate, columns_of
 
-_TYPES = {float: pa.float64(), int: pa.int64(), str: pa.string()}
+_TYPES = {float: pa.float64(), int: pa.int64(), str: pa.string(), bool: pa.bool_()}
 _COLUMNS = {
     "cell": str,
-    **Estimate.__annotations__,
+    **{name: COLUMNS[name] for name in Estimate._fields},
     "resistance_ratio": float,
     "rows": int,
     **{f"{flag}_rows": int for flag in FLAG_NAMES},
     **dict.fromkeys(("source", "result", "bundle_id", "error"), str),
+    **Estimate.__annotations__,
 }
 
 
@@ -48,7 +49,7 @@ def write_summary(summaries: Sequence[LogSummary], bundle_id: str, path: Path) -
 def _row(summary: LogSummary, bundle_id: str) -> dict[str, Any]:
     row: dict[str, Any] = {"cell": summary.name, "source": summary.source, "error": summary.error}
     if summary.last:
-        row |= summary.last._asdict() | {f"{flag}_rows": count for flag, count in summary.flagged.items()}
+        row |= columns_of(summary.last) | {f"{flag}_rows": count for flag, count in summary.flagged.items()}
         row |= {"resistance_ratio": summary.resistance_ratio, "rows": summary.rows}
         row |= {"result": summary.result, "bundle_id": bundle_id}
     return {name: _storable(value) for name, value in row.items()}

@@ -13,7 +13,7 @@ from cellgauge.data.datasets.sources import LogSource
 from cellgauge.errors import CellgaugeError
 from cellgauge.pipelines.estimate import EstimateJob, LogSummary
 from cellgauge.pipelines.files.outputs import whole_file
-from cellgauge.serving.gauge.monitor import Estimate
+from cellgauge.serving.gauge.estimate import columns_of, from_columns
 
 JOURNAL_FILE = ".cellgauge-finished.jsonl"
 
@@ -37,7 +37,8 @@ class Journal:
         entry = self._entries.get(result.name, {})
         with suppress(KeyError, TypeError):  # a damaged entry only means that the log is done again
             summaries = [
-                LogSummary(**fields | {"last": Estimate(*fields["last"]), "resumed": True}) for fields in entry["cells"]
+                LogSummary(**fields | {"last": from_columns(fields["last"]), "resumed": True})
+                for fields in entry["cells"]
             ]
             if (entry["fingerprint"], entry["stamps"]) == (fingerprint, self._stamps(summaries)):
                 return summaries
@@ -53,7 +54,7 @@ class Journal:
             "result": result.name,
             "fingerprint": fingerprint,
             "stamps": self._stamps(summaries),
-            "cells": [asdict(summary) for summary in summaries],
+            "cells": [asdict(cell) | {"last": cell.last and columns_of(cell.last)} for cell in summaries],
         }
         try:
             with self._path.open("a") as file:

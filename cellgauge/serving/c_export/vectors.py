@@ -9,7 +9,8 @@ from cellgauge.bundle.bundle import Bundle
 from cellgauge.cell.simulate import simulate
 from cellgauge.data.log import Log
 from cellgauge.serving.c_export.syntax import Code, definition, initialiser
-from cellgauge.serving.gauge.monitor import FLAG_TEXTS, Monitor
+from cellgauge.serving.gauge.estimate import FLAG_TEXTS
+from cellgauge.serving.gauge.monitor import Monitor
 
 _REST, _DISCHARGE, _CHARGE = 12, 90, 48
 """Samples of each part."""

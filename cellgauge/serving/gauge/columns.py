@@ -18,8 +18,8 @@ def put_samples(rows: Records, samples: Floats) -> None:
 
 @kernel
 def take_estimates(rows: Records, start: int, columns: tuple[NDArray[Any], ...]) -> None:
-    """Copy rows into a column for each of `Estimate`'s fields. NumPy would go through the rows once per column."""
-    time_s, soc, soc_std, soh, soh_low, soh_high, soh_class, discharge_w, charge_w, flags = columns
+    """Copy rows into a column for each of `COLUMNS`. NumPy would go through the rows once per column."""
+    time_s, soc, soc_std, soh, soh_low, soh_high, soh_class, discharge_w, charge_w, flags, measured = columns
     for index, row in enumerate(rows, start):
         time_s[index], soc[index], soc_std[index], flags[index] = row.time_s, row.soc, row.soc_std, row["flags"]
         soh[index], soh_low[index], soh_high[index], soh_class[index] = (
@@ -29,3 +29,4 @@ def take_estimates(rows: Records, start: int, columns: tuple[NDArray[Any], ...])
             row.soh_class,
         )
         discharge_w[index], charge_w[index] = row.discharge_limit_w, row.charge_limit_w
+        measured[index] = row.soh_measured

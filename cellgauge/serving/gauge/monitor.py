@@ -2,8 +2,7 @@
 
 import math
 import os
-from operator import itemgetter
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +10,13 @@ from numpy.typing import NDArray
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.data.log import Log
 from cellgauge.data.read import read_log
-from cellgauge.data.screening import FLAG_NAMES
 from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.power.capability import Capability
 from cellgauge.estimators.power.limits import check_limit
 from cellgauge.estimators.soc.filters.names import DEFAULT_FILTER, check_filter
 from cellgauge.estimators.soh.resistance import resistance_ratio
 from cellgauge.serving.gauge.columns import put_samples, take_estimates
+from cellgauge.serving.gauge.estimate import COLUMNS, FLAG_TEXTS, Estimate, estimate_of
 from cellgauge.serving.gauge.gauge import INITIAL_SOC_STD, INITIAL_SOH_STD, Gauge
 from cellgauge.serving.gauge.passes import ROW, present_capability
 from cellgauge.serving.gauge.state import SavedFilter, decode_any_state, encode_state
@@ -30,40 +29,8 @@ if TYPE_CHECKING:
     from cellgauge.serving.gauge.chosen_filter import ChosenFilter
 
 
-class Estimate(NamedTuple):
-    """What the gauge knows after one sample. The fields are the columns of `Monitor.run`'s table.
-
-    SOC and SOH are fractions. `soh_low` to `soh_high` is a 90% interval. The limits are positive watts that can be
-    held for the horizon. `flags` is empty, or names joined by ``|``.
-    """
-
-    time_s: float
-    soc: float
-    soc_std: float
-    soh: float
-    soh_low: float
-    soh_high: float
-    soh_class: int
-    discharge_limit_w: float
-    charge_limit_w: float
-    flags: str
-
-
-FLAG_TEXTS = tuple(
-    "|".join(name for bit, name in enumerate(FLAG_NAMES) if flags >> bit & 1) for flags in range(2 ** len(FLAG_NAMES))
-)
-"""The text of each combination of flag bits."""
-
 _CHUNK_ROWS = 8192  # few enough that the rows stay in the processor's cache from one pass to the next
 _ONE_ROW = np.array([0, 1])
-_ROW_FIELDS = list(ROW.fields or ())
-_numbers_of = itemgetter(*map(_ROW_FIELDS.index, Estimate._fields[:-1]))
-_FLAGS = _ROW_FIELDS.index("flags")
-
-
-def estimate_of(row: tuple[Any, ...]) -> Estimate:
-    """The estimate in a filled-in row."""
-    return Estimate._make((*_numbers_of(row), FLAG_TEXTS[row[_FLAGS]]))
 
 
 class Monitor:
@@ -202,7 +169,7 @@ class Monitor:
 def run_columns(monitor: Monitor, log: Log) -> dict[str, NDArray[Any]]:
     """`Monitor.run` as plain arrays, with the flags as bits, for jobs that do without pandas."""
     samples = (log.time_s, log.current_a, log.voltage_v, log.cell_temperature_c())
-    columns = {name: np.empty(len(log), ROW[name]) for name in Estimate._fields}
+    columns = {name: np.empty(len(log), ROW[name]) for name in COLUMNS}
     chunk = np.empty(min(len(log), _CHUNK_ROWS), ROW)
     for start in range(0, len(log), _CHUNK_ROWS):
         rows = chunk[: len(log) - start]

@@ -38,6 +38,7 @@ from cellgauge.estimators.soh.tracker import (
     end_run,
     health_now,
     hold_class,
+    is_measured,
     pass_time,
     set_count,
 )
@@ -80,6 +81,7 @@ ROW = np.dtype(
         ("soh", "f8"),
         ("soh_low", "f8"),
         ("soh_high", "f8"),
+        ("soh_measured", "?"),
         ("capacity_ah", "f8"),
         ("capacity_std_ah", "f8"),
         # From `track_charge`.
@@ -87,7 +89,8 @@ ROW = np.dtype(
         ("soc_std", "f8"),
         ("discharge_limit_w", "f8"),
         ("charge_limit_w", "f8"),
-    ]
+    ],
+    align=True,
 )
 
 NOVELTY_LIMIT = 1.0
@@ -172,6 +175,7 @@ def track_health(
                 soh_std = math.hypot(soh_std, FLAGGED_DOUBT * spec.prior_std)
             row.soh, row.soh_class = soh, hold_class(state.health, class_edges, soh)
             row.soh_low, row.soh_high = max(soh - Z_90 * soh_std, 0.0), soh + Z_90 * soh_std
+            row.soh_measured = is_measured(state.health)
             row.capacity_ah = constants.rated_capacity_ah * (soh if constants.learned else 1.0)
             row.capacity_std_ah = constants.rated_capacity_ah * soh_std if constants.learned else 0.0
 

@@ -15,8 +15,8 @@ from cellgauge._types import Records
 from cellgauge.data.screening import BAD_SAMPLE
 from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.soh.resistance import resistance_ratio
+from cellgauge.serving.gauge.estimate import FLAG_TEXTS, Estimate
 from cellgauge.serving.gauge.gauge import Gauge
-from cellgauge.serving.gauge.monitor import FLAG_TEXTS, Estimate
 from cellgauge.serving.gauge.passes import ROW, Bounds
 from cellgauge.serving.gauge.state import STATE, decode_state, encode_state
 from cellgauge.serving.service import history

@@ -28,7 +28,7 @@ def assert_same(left, right):
 
 def test_every_row_gets_an_estimate_and_faults_are_flagged(bundle, faulty):
     table = Monitor(bundle).run(faulty)
-    assert list(table) == list(Estimate._fields)
+    assert list(table) == [*Estimate._fields, "soh_measured"]
     assert np.isfinite(table.drop(columns="flags")).all(axis=None)
     assert list(np.flatnonzero(table["flags"].str.contains("bad_sample"))) == [0, 700, 900, 1200, 1500, 2500, 2501]
     assert list(np.flatnonzero(table["flags"].str.contains("gap"))) == [1800, 2502]
