@@ -29,6 +29,8 @@ class Log:
         The wall clock.
     name
         The file's name without its known extensions.
+    bms_soc
+        The SOC that the battery's own management system reported, as a fraction.
     """
 
     time_s: Floats
@@ -40,6 +42,7 @@ class Log:
     net_capacity_ah: Floats | None = None
     unix_time_s: Floats | None = None
     name: str = "log"
+    bms_soc: Floats | None = None
 
     def __post_init__(self) -> None:
         for column, values in self.columns().items():

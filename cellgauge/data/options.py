@@ -25,8 +25,8 @@ class ReadOptions:
     ----------
     columns, units
         A column's name, and its unit, by role: ``{"current": "I_batt"}``, ``{"current": "mA"}``. The roles are time,
-        step_time, date, current, voltage, temperature, ambient, cycle, net_capacity, charged, discharged, state and
-        cell. An empty name leaves a role unread.
+        step_time, date, current, voltage, temperature, ambient, cycle, net_capacity, charged, discharged, soc,
+        state and cell. An empty name leaves a role unread.
     sign
         Which direction of current is positive in the file.
     date_order

@@ -13,6 +13,12 @@ from cellgauge.errors import notice
 HOUR_S, DAY_S = 3600.0, 86400.0
 CLOCK_SLACK_S = 2.0
 """Wall clocks are often written to the second."""
+SOC_OVERSHOOT = 0.1
+"""A BMS may report a little under empty or over full. Anything further out is its code for no data."""
+
+
+def _believable_soc(soc: Floats) -> Floats:
+    return np.where((soc >= -SOC_OVERSHOOT) & (soc <= 1 + SOC_OVERSHOOT), soc, np.nan)
 
 
 class Assembler:
@@ -49,6 +55,7 @@ class Assembler:
             self._net_capacity(readings, current_a, step_s),
             date_s if self._dated else None,
             self.name,
+            _believable_soc(readings["soc"]) if "soc" in readings else None,
         )
 
     def finish(self) -> None:

@@ -11,6 +11,7 @@ from cellgauge.data.tables.names import (
     MILLIAMPERE,
     MILLISECOND,
     MILLIVOLT,
+    PERCENT,
     ROLE_UNITS,
     SECOND,
     Match,
@@ -129,6 +130,8 @@ def _source(table: Table, role: str, match: Match, options: ReadOptions) -> Sour
     label, stated = table.header[match.column], table.units.get(match.column, "")
     apart = ROLE_UNITS[role].get(name_key(stated))
     unit = options.unit(role) or apart or match.unit or _UNIT_IN_NAME.get(name_key(label))
+    if unit is None and role == "soc" and "%" in label:
+        unit = PERCENT
     if unit is None and name_key(stated) and role in ("current", "voltage"):
         raise CellgaugeError(f"{table.source}: the unit {stated!r} of {label!r} is not known. Give --unit {role}=UNIT.")
     return SourceColumn(match.column, label, unit)

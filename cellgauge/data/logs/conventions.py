@@ -13,7 +13,18 @@ from cellgauge.data.logs import evidence
 from cellgauge.data.logs.columns import SourceColumn
 from cellgauge.data.logs.formats import GENERIC, Format
 from cellgauge.data.options import ReadOptions
-from cellgauge.data.tables.names import AMPERE, CLOCK_FACE, MILLIVOLT, ROLE_UNITS, SECOND, VOLT, Unit, in_base_unit
+from cellgauge.data.tables.names import (
+    AMPERE,
+    CLOCK_FACE,
+    FRACTION,
+    MILLIVOLT,
+    PERCENT,
+    ROLE_UNITS,
+    SECOND,
+    VOLT,
+    Unit,
+    in_base_unit,
+)
 from cellgauge.errors import CellgaugeError, notice
 
 HIGHEST_V = 1000.0
@@ -43,6 +54,8 @@ SMALL_BATTERY_V = 20
 DOUBTFUL_BESIDE_MV_A = 20
 """A logger that writes mV without saying so probably writes mA too, so far less current raises doubt."""
 LIKE_KELVIN, LIKE_FAHRENHEIT = (230, 350), (60, 230)
+FULLEST_SOC = 1.5
+"""An SOC that is usually above this is in another unit."""
 
 # Sign. Agreement and step response run from -1 to 1, and drift is a share of the voltage: see `evidence`.
 CLEAR_AGREEMENT = 0.9
@@ -93,6 +106,7 @@ class Conventions:
         self._settle_time_unit(self.by_role(head))
         head = self.by_role(head)
         self._settle_levels(head)
+        self._settle_soc(head)
         readings = self.convert(head)
         self._settle_sign(readings)
         self._settle_temperatures(readings)
@@ -268,6 +282,16 @@ class Conventions:
             raise CellgaugeError(f"{self.source}: {problem}")
         if high_a > HIGHEST_CELL_A or (high_a > DOUBTFUL_CELL_A and high_v < HIGHEST_CELL_V):
             self._warn(problem)
+
+    def _settle_soc(self, head: dict[str, Floats]) -> None:
+        if "soc" not in self.sources:
+            return
+        label, usual = self.sources["soc"].label, evidence.level(head["soc"], HIGH_VOLTAGE_QUANTILE)
+        if not self.sources["soc"].unit and "soc" not in self.known.units:
+            self.units["soc"] = PERCENT if usual > FULLEST_SOC else FRACTION
+        if in_base_unit(evidence.level(head["soc"]), self.units["soc"]) > FULLEST_SOC:
+            self._warn(f"{label!r} is about {usual:g}, and was left out. To read it as SOC, give --unit soc=UNIT.")
+            del self.sources["soc"]
 
     def _settle_sign(self, readings: dict[str, Floats]) -> None:
         if self.options.sign:

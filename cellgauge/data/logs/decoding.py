@@ -12,7 +12,9 @@ from cellgauge._types import Floats
 from cellgauge.data.logs.columns import CLOCK_ROLES, SourceColumn
 from cellgauge.data.logs.formats import Format
 from cellgauge.data.options import ReadOptions
-from cellgauge.data.tables.names import CLOCK_FACE, SECOND, name_key
+from cellgauge.data.tables.amounts import parse_amounts, unit_in
+from cellgauge.data.tables.delimited import DelimitedTable
+from cellgauge.data.tables.names import CLOCK_FACE, ROLE_UNITS, SECOND, name_key
 from cellgauge.data.tables.table import Batch, Table, to_floats
 from cellgauge.data.tables.text import tidy_names
 from cellgauge.errors import CellgaugeError, notice
@@ -68,13 +70,15 @@ class Decoder:
             self._sort_clocks()
         if "date" in self.examples:
             self._settle_date_order(known)
+        self._amounts = [role for role in sources if role not in self.examples and self._holds_amounts(role)]
 
     def rows(self) -> Iterator[Rows]:
         """The table's rows, in batches that are not empty."""
-        texts = {role for role in self.sources if role in self.examples or role in ("state", "cell")}
+        texts = {role for role in self.sources if role in self.examples or role in ("state", "cell", *self._amounts)}
         columns = [[self.sources[role].column for role in self.sources if (role in texts) == text] for text in (0, 1)]
         for batch in self.table.batches(*columns):
             values = {role: batch.numbers[source.column] for role, source in self.sources.items() if role not in texts}
+            values |= {role: self._read_amounts(batch, role) for role in self._amounts}
             if len(values["current"]) == 0:
                 continue
             if self.examples:
@@ -86,6 +90,20 @@ class Decoder:
             if "cell" in texts:
                 cells, values["cell"] = self._cells(batch)
             yield Rows(values, cells)
+
+    def _holds_amounts(self, role: str) -> bool:
+        """Whether a column of numbers is read as text. The SOC always is, so that nothing in it can stop a log."""
+        source = self.sources[role]
+        example = self.table.text_example(source.column) if ROLE_UNITS.get(role) else None
+        if unit := example and unit_in(example, ROLE_UNITS[role]):
+            base = next(iter(ROLE_UNITS[role].values()))
+            self.sources[role] = source._replace(unit=source.unit or (unit if role == "soc" else base))
+        return bool(unit) or (role == "soc" and (example is not None or isinstance(self.table, DelimitedTable)))
+
+    def _read_amounts(self, batch: Batch, role: str) -> Floats:
+        column, label, unit = self.sources[role]
+        place = None if role == "soc" else batch.place
+        return parse_amounts(batch.texts[column], label, ROLE_UNITS[role], unit, self.options.decimal, place)
 
     def _drop_row_ids(self) -> None:
         """A column named just ID, unlike one named cell ID, may number the rows."""

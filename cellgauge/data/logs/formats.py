@@ -15,8 +15,9 @@ BDF_NAMES = {
     "cycle": ("Cycle Count / 1", "cycle_count"),
     "net_capacity_ah": ("Net Capacity / Ah", "net_capacity_ah"),
     "unix_time_s": ("Unix Time / s", "unix_time_second"),
+    "bms_soc": ("BMS SOC / 1", "bms_soc"),
 }
-"""Each field of a log, with its label and its snake-case name in the Battery Data Format."""
+"""Each field of a log, with its label and its snake-case name in the Battery Data Format, which lacks the last."""
 
 COMMON_NAMES = {
     "time": "test time, total time, elapsed time, time elapsed, elapsed, run time, time, relative time, rel time, "
@@ -39,6 +40,8 @@ COMMON_NAMES = {
     "net_capacity": "net capacity",
     "charged": "charge capacity, charging capacity",
     "discharged": "discharge capacity, discharging capacity",
+    "soc": "bms soc, soc, state of charge, battery soc, batt soc, bat soc, pack soc, battery state of charge, rsoc, "
+    "relative state of charge, battery level, battery percent, battery percentage, ladezustand, 荷电状态",
     "state": "step type, state, status, mode, step name, step mode, direction, 状态, 工步类型, 工步状态",
     "cell": "cell id, cell name, battery id, battery name, cell, battery, cell no, cell number, serial number, serial, "
     "device id, pack id, module id, unit id, asset id, vehicle id, vin, device, id",

@@ -66,7 +66,7 @@ class LogReader:
             head = max((values for _, values in start[0].by_cell()), key=lambda values: len(values["current"]))
             self.conventions.settle({role: column[:HEAD_ROWS] for role, column in head.items()})
             if len(start) == 1:
-                for role in {"temperature", "ambient", "cycle"} & set(self.sources):
+                for role in {"temperature", "ambient", "cycle", "soc"} & set(self.sources):
                     if np.isnan(start[0].values[role]).all():
                         del self.sources[role]
         batches, start = chain(start, batches), []

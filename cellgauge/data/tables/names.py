@@ -32,8 +32,8 @@ def words(label: str) -> tuple[str, ...]:
 
 
 def name_key(label: str) -> str:
-    """What stays of a name when case, spaces and punctuation are ignored."""
-    return "".join(words(label))
+    """What stays of a name when case, spaces and punctuation are ignored. A lone percent sign is a unit."""
+    return "percent" if label.strip("[]() ") == "%" else "".join(words(label))
 
 
 class Match(NamedTuple):
@@ -123,6 +123,10 @@ CHARGE_UNITS = spellings(
     }
 )
 COUNT_UNITS = spellings({Unit("1"): "dimensionless"})
+FRACTION, PERCENT = Unit("1"), Unit("%", over=100)
+SHARE_UNITS = spellings(
+    {FRACTION: "fraction", PERCENT: "pct perc", Unit("permille", over=1e3): "", Unit("ppm", over=1e6): ""}
+)
 
 ROLE_UNITS: dict[str, dict[str, Unit]] = {
     "time": TIME_UNITS,
@@ -136,6 +140,7 @@ ROLE_UNITS: dict[str, dict[str, Unit]] = {
     "net_capacity": CHARGE_UNITS,
     "charged": CHARGE_UNITS,
     "discharged": CHARGE_UNITS,
+    "soc": SHARE_UNITS,
     "state": {},
     "cell": {},
 }
