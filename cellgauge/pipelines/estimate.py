@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from cellgauge.bundle.bundle import Bundle
-from cellgauge.data.datasets.sources import LogSource
+from cellgauge.data.datasets.sources import CellFiles
 from cellgauge.data.log import Log
 from cellgauge.data.logs.evidence import level
 from cellgauge.data.options import ReadOptions
@@ -54,7 +54,7 @@ class EstimateJob:
     monitor_options: Mapping[str, Any]
     inputs: Sequence[Path]
 
-    def __call__(self, source: LogSource, result: Path | None) -> list[LogSummary]:
+    def __call__(self, source: CellFiles, result: Path | None) -> list[LogSummary]:
         """Estimate a source. One with several IDs gives a summary for each, and a folder of results in its name."""
         try:
             chunks, by_id = source.open(self.reading)
@@ -130,7 +130,7 @@ def _estimate_log(chunks: Iterator[Log], cell: _CellRun, name: str, result: Path
 def _estimate_table(
     chunks: Iterator[Log],
     start: Callable[[str], _CellRun],
-    source: LogSource,
+    source: CellFiles,
     result: Path | None,
     inputs: Sequence[Path],
 ) -> list[LogSummary]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cellgauge.data.datasets.joining import join_parts
-from cellgauge.data.datasets.sources import LogSource, dataset_cell, dataset_sources, files_under
+from cellgauge.data.datasets.sources import CellFiles, dataset_cell, dataset_sources, files_under
 from cellgauge.data.log import Log
 from cellgauge.data.logs.columns import NotALogError
 from cellgauge.data.options import ReadOptions
@@ -76,7 +76,7 @@ def notice_not_a_log(path: Path) -> None:
     notice(f"{path} has no column of current or voltage, and was left out. If it is a log, give --column.")
 
 
-def _parts(folder: Path, source: LogSource, options: ReadOptions) -> Iterator[tuple[str, _Part]]:
+def _parts(folder: Path, source: CellFiles, options: ReadOptions) -> Iterator[tuple[str, _Part]]:
     for path in source.files:
         try:
             reader = open_log(path, options=options)

@@ -27,16 +27,16 @@ _BOOKKEEPING = {"_temporary", "_delta_log", "_spark_metadata"}
 
 
 @dataclass(frozen=True)
-class LogSource:
+class CellFiles:
     """One cell, or one table of cells by ID. `path` is the file, or the folder that holds all its `files`."""
 
     name: str
     path: Path
     files: tuple[Path, ...]
 
-    def absolute(self) -> "LogSource":
+    def absolute(self) -> "CellFiles":
         """The same source, for a process in another working directory."""
-        return LogSource(self.name, self.path.absolute(), tuple(file.absolute() for file in self.files))
+        return CellFiles(self.name, self.path.absolute(), tuple(file.absolute() for file in self.files))
 
     def open(self, options: ReadOptions) -> tuple[Iterator[Log], bool]:
         """Its chunks, and whether they are named by an ID column. One file is streamed; several are joined whole."""
@@ -57,12 +57,12 @@ class LogSource:
         return (join_parts(own, str(cell)) for cell, own in parts.items() if options.cell in (None, cell)), True
 
 
-def find_sources(paths: Sequence[Path], options: ReadOptions, skip: Path | None = None) -> list[LogSource]:
+def find_sources(paths: Sequence[Path], options: ReadOptions, skip: Path | None = None) -> list[CellFiles]:
     """A source for each file, and for each cell or table in each folder. The folder `skip` is not searched."""
     sources = []
     for path in paths:
         if not path.is_dir():
-            sources.append(LogSource(log_name(path), path, (path,)))
+            sources.append(CellFiles(log_name(path), path, (path,)))
         elif found := _folder_sources(path, options, skip):
             sources += [source for source in found if source.name == options.cell] or found
         else:
@@ -70,18 +70,18 @@ def find_sources(paths: Sequence[Path], options: ReadOptions, skip: Path | None 
     return sources
 
 
-def dataset_sources(path: Path) -> list[LogSource]:
+def dataset_sources(path: Path) -> list[CellFiles]:
     """A source for each file and each sub-folder of a dataset. Deeper folders hold other tests, and are left alone."""
     if path.is_file():
-        return [LogSource(log_name(path), path, (path,))]
+        return [CellFiles(log_name(path), path, (path,))]
     groups: dict[tuple[str, Path], list[Path]] = defaultdict(list)
     for file in files_under(path, depth=1):
         if file.parent == path or file.is_file():
             groups[_entry_of(path, file)].append(file)
-    return [LogSource(name, entry, tuple(files)) for (name, entry), files in groups.items()]
+    return [CellFiles(name, entry, tuple(files)) for (name, entry), files in groups.items()]
 
 
-def dataset_cell(source: LogSource) -> tuple[str, Path]:
+def dataset_cell(source: CellFiles) -> tuple[str, Path]:
     """The name by which a dataset's labels know a source's cell, and the file or folder that holds all of that cell."""
     if source.path.is_dir():
         return source.path.name, source.path
@@ -111,7 +111,7 @@ def _entry_of(folder: Path, file: Path) -> tuple[str, Path]:
     return log_name(entry), entry
 
 
-def _folder_sources(folder: Path, options: ReadOptions, skip: Path | None) -> list[LogSource]:
+def _folder_sources(folder: Path, options: ReadOptions, skip: Path | None) -> list[CellFiles]:
     own_name = folder.absolute().name or "log"
     keys = [name_key(name) for name in options.columns.get("cell", COMMON_NAMES["cell"]).split(",")]
     groups: dict[tuple[str, Path], list[Path]] = defaultdict(list)
@@ -128,8 +128,8 @@ def _folder_sources(folder: Path, options: ReadOptions, skip: Path | None) -> li
         raise CellgaugeError(f"{folder} has no cell {options.cell!r}. Give --cell one of: {_some(list(partitions))}.")
     _notice_empty(folder, [*groups.values(), *partitions.values()], skip)
     return [
-        *(LogSource(name, path, tuple(files)) for (name, path), files in groups.items()),
-        *(LogSource(cell, _common_folder(files), tuple(files)) for cell, files in partitions.items()),
+        *(CellFiles(name, path, tuple(files)) for (name, path), files in groups.items()),
+        *(CellFiles(cell, _common_folder(files), tuple(files)) for cell, files in partitions.items()),
     ]
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cellgauge.bundle.bundle import Bundle
-from cellgauge.data.datasets.sources import LogSource, files_under, find_sources
+from cellgauge.data.datasets.sources import CellFiles, files_under, find_sources
 from cellgauge.data.options import OptionsSource, read_options
 from cellgauge.errors import CellgaugeError, WorkersDiedError
 from cellgauge.pipelines.batch.fleet_summary import write_summary
@@ -80,7 +80,7 @@ def estimate_fleet(
 def _run(
     workers: Workers,
     job: EstimateJob,
-    sources: Sequence[LogSource],
+    sources: Sequence[CellFiles],
     results: Sequence[Path | None],
     journal: Journal | None,
     resume: bool,
@@ -107,7 +107,7 @@ def _run(
 
 
 def _result_paths(
-    sources: Sequence[LogSource], inputs: Sequence[Path], out: Path | None, extension: str
+    sources: Sequence[CellFiles], inputs: Sequence[Path], out: Path | None, extension: str
 ) -> Sequence[Path | None]:
     if out is None:
         return [None] * len(sources)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cellgauge import __version__
-from cellgauge.data.datasets.sources import LogSource
+from cellgauge.data.datasets.sources import CellFiles
 from cellgauge.errors import CellgaugeError
 from cellgauge.pipelines.estimate import EstimateJob, LogSummary
 from cellgauge.pipelines.files.outputs import whole_file
@@ -27,7 +27,7 @@ class Journal:
         self._entries = _read_entries(self._path)
         self._tidy = not self._path.exists()
 
-    def fingerprint(self, source: LogSource) -> str:
+    def fingerprint(self, source: CellFiles) -> str:
         """A hash of all that decides a source's results. Take it before reading, in case the files still grow."""
         files = [(str(file.resolve()), _stamp(file)) for file in source.files]
         return hashlib.sha256(json.dumps([self._settings, files], sort_keys=True, default=repr).encode()).hexdigest()
