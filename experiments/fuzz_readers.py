@@ -2,8 +2,8 @@
 
     python experiments/fuzz_readers.py [--seconds 600] [--seed 0] [--keep DIR] [FILE...]
 
-The seeds are simulated exports of every text format, as well as gzip, UTF-16, Parquet, MATLAB, a capacity table, a TOML
-file and any files given. The exit status is 1 if a case fails, and the case is kept.
+The seeds are simulated exports of every cycler, field logger and potentiostat, as well as gzip, UTF-16, Parquet,
+MATLAB, a capacity table, a TOML file and any files given. The exit status is 1 if a case fails, and the case is kept.
 """
 
 import argparse
@@ -23,29 +23,36 @@ from pathlib import Path
 
 import pandas as pd
 from sample_exports import EXPORTS, cycling
+from sample_field_logs import FIELD_LOGS, duty
+from sample_spectra import SPECTRA
 from scipy.io import savemat
 
 from cellgauge import CellgaugeError, CellgaugeWarning
 from cellgauge.data.datasets.labels import read_labels
 from cellgauge.data.options import read_options
 from cellgauge.data.read import logs_by_cell, open_log
+from cellgauge.training.identify import read_spectrum
 
 HANG_S, SLOW_S = 60, 5
 TOKENS = [
     *(b"", b'"', b"\0", b"\r", b"\n", b",", b";", b"\t", b" ", b":", b"-", b"nan", b"inf", b"1e308", b"-1e308", b"0"),
     *(b"1,5", b"1.234", b"99:99:99", b"31/02/2024", b"01/02/03 4:05", b"0001-01-01 00:00:00+14:00", b"9" * 400),
     *(b"\xff\xfe", b"\xef\xbb\xbf", b"\xb5", b"Time", b"Date", b"Current", b"ID", b"Step Time", b"(ms)", b"D", b"#"),
+    *(b"undefined", b"655.35", b"65535", b"5 mA", b"50%", b"battery", b"Address", b"value", b"\x83\x5a\x83\x8b"),
 ]
 OPTIONS = [
     *[{}] * 6,
     *({"sign": "discharge-positive"}, {"timezone": "Europe/Berlin"}, {"decimal": ","}, {"date_order": "dmy"}),
     *({"encoding": "utf-16"}, {"units": {"time": "ms"}}, {"columns": {"date": ""}}, {"columns": {"time": ""}}),
+    *({"date_format": "%m%d%H%M%S"}, {"date_format": "%Y-%m-%d %H:%M:%S"}, {"units": {"time": "us"}}),
 ]
 
 
 def seeds() -> dict[str, bytes]:
     rows = cycling(130)
     files = {name: export.write(rows) for name, export in EXPORTS.items()}
+    files |= {name: export.write(duty(130)) for name, export in FIELD_LOGS.items()}
+    files |= {f"spectrum-{name}": text.encode() for name, text in SPECTRA.items()}
     frame, mat = pd.read_csv(io.BytesIO(files["battery_archive"]), parse_dates=["Date_Time"]), io.BytesIO()
     signals = {"Time": frame["Test_Time (s)"], "Current": frame["Current (A)"], "Voltage": frame["Voltage (V)"]}
     savemat(mat, {"meas": {name: column.to_numpy() for name, column in signals.items()}}, do_compression=True)
@@ -90,6 +97,8 @@ def mutate(data: bytes, rng: random.Random) -> bytes:
 def read(kind: str, path: Path, rng: random.Random) -> None:
     if kind == "labels":
         read_labels(path)
+    elif kind.startswith("spectrum"):
+        read_spectrum(path, area_cm2=rng.choice([None, 2.0]))
     elif kind == "toml":
         read_options(path)
     else:

@@ -53,12 +53,13 @@ def eis(
     decimal: Annotated[str | None, Option(metavar="MARK", help="The decimal mark: . or ,")] = None,
     encoding: Annotated[str | None, Option(metavar="NAME", help="The text encoding, such as cp1251.")] = None,
     sheet: Annotated[str | None, Option(metavar="NAME", help="The sheet of a workbook.")] = None,
+    area: Annotated[float | None, Option(metavar="CM2", help="The electrode's area, for a file in ohm cm².")] = None,
 ) -> None:
     """Fit RC ladders and the Randles circuit to a spectrum."""
     from cellgauge.data.options import read_options
     from cellgauge.training.identify import identify_eis, read_spectrum
 
-    spectrum = read_spectrum(file, read_options(decimal=decimal, encoding=encoding, sheet=sheet))
+    spectrum = read_spectrum(file, read_options(decimal=decimal, encoding=encoding, sheet=sheet), area)
     _report(identify_eis(spectrum, branches=branches, band_hz=band, circuit=circuit), file, as_json, out)
 
 

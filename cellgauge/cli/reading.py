@@ -8,13 +8,14 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from cellgauge.errors import CellgaugeError
+from cellgauge.errors import CellgaugeError, notice
 
 _FLAGS: dict[str, tuple[str, Any, str, str]] = {
     "columns": ("--column", list[str], "ROLE=NAME", "The column of time, date, current, voltage, temperature, cell..."),
     "units": ("--unit", list[str], "ROLE=UNIT", "A column's unit, such as current=mA."),
     "sign": ("--sign", str, "SIGN", "The file's current: charge-positive or discharge-positive."),
     "date_order": ("--date-order", str, "ORDER", "How to read 01/02/2024: dmy, mdy or ymd."),
+    "date_format": ("--date-format", str, "FORMAT", "Of dates that are not recognised, such as %m%d%H%M%S."),
     "timezone": ("--timezone", str, "ZONE", "Of dates that name none, such as Europe/Berlin."),
     "decimal": ("--decimal", str, "MARK", "The decimal mark: . or ,"),
     "encoding": ("--encoding", str, "NAME", "The text encoding, such as cp1251."),
@@ -23,6 +24,7 @@ _FLAGS: dict[str, tuple[str, Any, str, str]] = {
     "cutoff_v": ("--cutoff-voltage", float, "V", "Measure capacity down to this voltage."),
     "source": ("--read-options", Path, "FILE.toml", "The options from --column on, in a file."),
 }
+_MEASURING_CAPACITY = ("inspect", "train", "evaluate", "promote", "indicators", "forecast")
 
 
 def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
@@ -49,6 +51,8 @@ def reads_logs(command: Callable[..., None]) -> Callable[..., None]:
 
         given = {name: arguments.pop(parameter.name) for name, parameter in added.items()}
         given |= {name: _by_role(_FLAGS[name][0], given[name] or []) for name in ("columns", "units") if name in given}
+        if given.get("cutoff_v") is not None and command.__name__ not in _MEASURING_CAPACITY:
+            notice(f"--cutoff-voltage has no effect here. It is for {', '.join(_MEASURING_CAPACITY)}.")
         command(**arguments, reading=read_options(**given))
 
     parameters = [*own, *added.values()]

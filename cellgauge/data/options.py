@@ -1,8 +1,10 @@
 """What a user can say about files, where their content does not settle it."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from datetime import UTC, datetime
 from typing import Any, Literal, NoReturn
 from zoneinfo import ZoneInfo
 
@@ -25,8 +27,8 @@ class ReadOptions:
     ----------
     columns, units
         A column's name, and its unit, by role: ``{"current": "I_batt"}``, ``{"current": "mA"}``. The roles are time,
-        step_time, date, current, voltage, temperature, ambient, cycle, net_capacity, charged, discharged, soc,
-        state and cell. An empty name leaves a role unread.
+        step_time, date, current, discharge_current, voltage, temperature, ambient, cycle, net_capacity, charged,
+        discharged, soc, state and cell. An empty name leaves a role unread.
     sign
         Which direction of current is positive in the file.
     date_order
@@ -39,6 +41,8 @@ class ReadOptions:
         The one cell to read from a table of many.
     cutoff_v
         Capacity is measured down to this voltage. The default is the end of each full discharge.
+    date_format
+        The dates' format as `datetime.strptime` takes it, such as ``%m%d%H%M%S``, for those that are not recognised.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
@@ -51,6 +55,7 @@ class ReadOptions:
     sheet: str | None = None
     cell: str | None = None
     cutoff_v: float | None = None
+    date_format: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("columns", "units"):
@@ -64,7 +69,7 @@ class ReadOptions:
                 if str(value).lower() not in choices:
                     _refuse(name, value, " or ".join(map(repr, choices)))
                 object.__setattr__(self, name, value.lower())
-        for name in ("timezone", "encoding", "sheet", "cell"):
+        for name in ("timezone", "encoding", "sheet", "cell", "date_format"):
             if not isinstance(getattr(self, name), str | None):
                 _refuse(name, getattr(self, name), "text, in quotes")
         if self.cutoff_v is not None and not (isinstance(self.cutoff_v, int | float) and 0 < self.cutoff_v < 2000):
@@ -81,6 +86,8 @@ class ReadOptions:
                 ZoneInfo(self.timezone)
         except (LookupError, ValueError, OSError):
             _refuse("timezone", self.timezone, "a name such as UTC, Europe/Berlin or America/Chicago")
+        if self.date_format is not None and not _is_date_format(self.date_format):
+            _refuse("date_format", self.date_format, "one with strptime's codes, such as %Y%m%d%H%M%S")
 
     def unit(self, role: str) -> Unit | None:
         """The unit that was given for a role."""
@@ -120,6 +127,14 @@ def _by_role(option: str, given: object) -> dict[str, str]:
     if unknown := [role for role in by_role if role not in ROLE_UNITS]:
         raise CellgaugeError(f"{unknown[0]} is not a column's role. Use these: {', '.join(ROLE_UNITS)}.")
     return by_role
+
+
+def _is_date_format(form: str) -> bool:
+    try:
+        datetime.strptime(datetime(2001, 2, 3, tzinfo=UTC).strftime(form), form)
+    except (ValueError, re.error):
+        return False
+    return "%" in form
 
 
 def _refuse(option: str, value: object, wanted: str) -> NoReturn:

@@ -11,7 +11,7 @@ from cellgauge.data.log import Log
 from cellgauge.data.logs.columns import SourceColumn, is_log_header
 from cellgauge.data.logs.conventions import HIGHEST_V
 from cellgauge.data.options import OptionsSource, read_options
-from cellgauge.data.read import read_log
+from cellgauge.data.read import join_logs, one_cell, open_log, read_log
 from cellgauge.data.screening import COLDEST_C, HOTTEST_C
 from cellgauge.data.tables.names import (
     MILLIVOLT,
@@ -26,7 +26,7 @@ from cellgauge.data.tables.names import (
     trailing_unit,
 )
 from cellgauge.data.tables.opening import TableSource, open_table
-from cellgauge.data.tables.small_table import Column, read_table
+from cellgauge.data.tables.small_table import Column, read_columns
 from cellgauge.data.tables.table import Table
 from cellgauge.errors import CellgaugeError, notice
 
@@ -55,20 +55,23 @@ def read_pack_log(source: TableSource, options: OptionsSource = None) -> PackLog
     table = open_table(source, lambda header: is_log_header(header, options), options)
     voltages = _group_voltages(table)
     sensors = _numbered(table, (f"{_GROUP}?#{_TEMPERATURE}", f"{_GROUP}?{_TEMPERATURE}{_GROUP}?#"), TEMPERATURE_UNITS)
-    columns = {found.label: Column((found.label,)) for found in (*voltages.values(), *sensors.values())}
-    readings = read_table(source, columns, options).numbers
+    readings = read_columns(table, {found.label: Column((found.label,)) for found in voltages.values()}).numbers
     # The reader checks the current's sign against a voltage, so it gets the most complete one.
     best = max(voltages.values(), key=lambda found: int(np.sum(readings[found.label] > 0)))
     usual = options.unit("voltage") or best.unit or _voltage_unit(table.source, readings[best.label])
-    log = read_log(source, options=options, columns={"voltage": best.label}, units={"voltage": usual.symbol})
-    voltage_v = [
-        in_base_unit(readings[found.label], options.unit("voltage") or found.unit or usual)
-        for found in voltages.values()
-    ]
-    sensors_c = {
-        number: in_base_unit(readings[found.label], options.unit("temperature") or found.unit)
-        for number, found in sensors.items()
-    }
+    # It may also reorder and pair the rows, so the groups' columns go through it too.
+    carried = {f"voltage {number}": found.column for number, found in voltages.items()}
+    carried |= {f"temperature {number}": found.column for number, found in sensors.items()}
+    with_voltage = read_options(options, columns={"voltage": best.label}, units={"voltage": usual.symbol})
+    reader = open_log(source, options=with_voltage, carried=carried)
+    chunks = list(one_cell(reader))
+    log = join_logs(chunks, chunks[0].name)
+
+    def column(role: str, number: int, unit: Unit | None) -> Floats:
+        return in_base_unit(np.concatenate(reader.carried[f"{role} {number}"]), options.unit(role) or unit)
+
+    voltage_v = [column("voltage", number, found.unit or usual) for number, found in voltages.items()]
+    sensors_c = {number: column("temperature", number, found.unit) for number, found in sensors.items()}
     groups = tuple(voltages)
     temperature_c = _temperatures(log, groups, sensors_c)
     return PackLog(log.name, groups, log.time_s, log.current_a, np.column_stack(voltage_v), temperature_c)

@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,7 +40,7 @@ def read_log(
     options: OptionsSource = None,
     **settings: Any,
 ) -> Log:
-    """Read one cell's measurements. Every row is kept, faulty or not.
+    """Read one cell's measurements. Faulty rows are kept, and named in a warning.
 
     Parameters
     ----------
@@ -62,7 +62,8 @@ def read_log(
     Warns
     -----
     CellgaugeWarning
-        For each correction, each line that was left out, and each reading that physics makes doubtful.
+        For each correction, each line that was left out, each reading that is missing or that physics makes
+        doubtful, and each option that has no effect.
     """
     if isinstance(source, Log):
         return source
@@ -78,7 +79,11 @@ def stream_log(
     **settings: Any,
 ) -> Iterator[Log]:
     """Read a file as `read_log` does, but as consecutive chunks, in memory that does not grow with its length."""
-    reader = open_log(source, require_voltage=require_voltage, options=read_options(options, **settings))
+    yield from one_cell(open_log(source, require_voltage=require_voltage, options=read_options(options, **settings)))
+
+
+def one_cell(reader: "LogReader") -> Iterator[Log]:
+    """A reader's chunks, unless they are of several cells."""
     cell = None
     for chunk in reader.chunks():
         if cell not in (None, chunk.name):
@@ -91,13 +96,18 @@ def stream_log(
 
 
 def open_log(
-    source: "str | os.PathLike[str] | pd.DataFrame", *, require_voltage: bool = True, options: OptionsSource = None
+    source: "str | os.PathLike[str] | pd.DataFrame",
+    *,
+    require_voltage: bool = True,
+    options: OptionsSource = None,
+    name: str | None = None,
+    carried: Mapping[str, int] | None = None,
 ) -> "LogReader":
-    """Open a source that may hold many cells."""
+    """Open a source that may hold many cells. Without an ID column its cell has `name`, or else the file's."""
     from cellgauge.data.logs.log_reader import LogReader  # Arrow is slow to import, and live use reads no files
 
-    name = log_name(source) if isinstance(source, str | os.PathLike) else "log"
-    return LogReader(source, name, read_options(options), require_voltage)
+    name = name or (log_name(source) if isinstance(source, str | os.PathLike) else "log")
+    return LogReader(source, name, read_options(options), require_voltage, carried or {})
 
 
 def logs_by_cell(chunks: Iterable[Log]) -> dict[str, Log]:

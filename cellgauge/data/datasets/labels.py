@@ -15,6 +15,7 @@ from cellgauge.data.options import ReadOptions
 from cellgauge.data.tables.names import CHARGE_UNITS, COUNT_UNITS
 from cellgauge.data.tables.opening import TableSource
 from cellgauge.data.tables.small_table import Column, read_table
+from cellgauge.data.tables.text import text_blocks
 from cellgauge.errors import CellgaugeError, notice
 
 LABEL_FILE = "capacity.csv"
@@ -23,6 +24,8 @@ _COLUMNS = {
     "cycle": Column(("cycle", "cycle count", "cycle index", "cycle number"), COUNT_UNITS),
     "capacity_ah": Column(("capacity", "discharge capacity"), CHARGE_UNITS),
 }
+_CODE_PAGES = ("cp932", "gb18030", "cp950", "cp949", "cp1250", "cp1251", "cp1253", "cp1254")
+"""What spreadsheets save CSV in, outside western Europe and America."""
 HELD_CYCLES = 2
 """The first and last labels also stand for this many cycles beyond them."""
 
@@ -58,13 +61,28 @@ def listed_labels(folder: Path, cells: Collection[str], options: ReadOptions) ->
     path = next((path for path in sorted(beside.iterdir()) if path.name.lower() == LABEL_FILE), None)
     if path is None:
         return {}
-    listed = read_labels(path, ReadOptions(encoding=options.encoding, decimal=options.decimal))
+    encoding = options.encoding or _encoding_by_names(path, cells)
+    listed = read_labels(path, ReadOptions(encoding=encoding, decimal=options.decimal))
     labels = {name: capacities for name in cells if (capacities := _labels_of(name, listed, cells))}
     if not labels:
         raise CellgaugeError(f"{path} names none of the cells. Use these names in its cell column: {', '.join(cells)}.")
     if unlisted := [name for name in cells if name not in labels]:
         notice(f"{path} does not list {', '.join(unlisted)}, so their capacity is measured from full discharges.")
     return labels
+
+
+def _encoding_by_names(path: Path, cells: Collection[str]) -> str | None:
+    """The code page in which the file spells most of the cells' names, if that is more than it does as it is read."""
+    names = [unicodedata.normalize("NFC", name) for name in cells if not name.isascii()]
+
+    def spelled(encoding: str | None) -> int:
+        try:
+            text = next(text_blocks(path, encoding), b"").decode()
+        except CellgaugeError:
+            return 0
+        return sum(name in text for name in names)
+
+    return max((None, *_CODE_PAGES), key=spelled) if names else None
 
 
 def _labels_of(name: str, listed: dict[str, Capacities], cells: Collection[str]) -> Capacities | None:

@@ -41,7 +41,7 @@ class CellFiles:
     def open(self, options: ReadOptions) -> tuple[Iterator[Log], bool]:
         """Its chunks, and whether they are named by an ID column. One file is streamed; several are joined whole."""
         if len(self.files) == 1:
-            reader = open_log(self.files[0], options=options)
+            reader = open_log(self.files[0], options=options, name=self.name)
             return reader.chunks(), "cell" in reader.sources
         parts: dict[str | None, list[tuple[str, Log]]] = defaultdict(list)
         for file in self.files:

@@ -6,11 +6,13 @@ import numpy as np
 
 from cellgauge._types import Floats
 from cellgauge.data.log import Log
+from cellgauge.data.logs.clocks import DAY_S
 from cellgauge.data.logs.conventions import Conventions
+from cellgauge.data.logs.evidence import HOUR_S
+from cellgauge.data.logs.faults import Faults
 from cellgauge.data.tables.names import CLOCK_FACE
 from cellgauge.errors import notice
 
-HOUR_S, DAY_S = 3600.0, 86400.0
 CLOCK_SLACK_S = 2.0
 """Wall clocks are often written to the second."""
 SOC_OVERSHOOT = 0.1
@@ -24,22 +26,26 @@ def _believable_soc(soc: Floats) -> Floats:
 class Assembler:
     """Turns consecutive batches into chunks of a log, which do not depend on where the batches were cut."""
 
-    def __init__(self, conventions: Conventions, name: str, place: str, *, dated: bool, local_time: bool) -> None:
+    def __init__(
+        self, conventions: Conventions, name: str, place: str, *, dated: bool, local_time: bool, date_period_s: float
+    ) -> None:
         self.conventions, self.name, self.place = conventions, name, place
-        self._dated, self._local_time = dated, local_time
+        self._dated, self._local_time, self._date_period_s = dated, local_time, date_period_s
         self._last: dict[str, float] = {}
         self._carried: dict[str, float] = {}
         self._origin_s = np.nan
         self._repeated_days: set[float] = set()
         self._rows = self._backward_steps = self._first_backward_row = 0
         self._told: set[str] = set()
+        self._faults = Faults(conventions, place)
 
     def chunk(self, values: dict[str, Floats]) -> Log:
         """The next part of the log."""
-        readings = self.conventions.convert(self.conventions.by_role(values))
+        readings = self.conventions.convert(self._faults.decoded(self.conventions.by_role(values)))
         current_a = self.conventions.signed_current(readings)
         date_s = self._dates(readings) if "date" in readings else None
         time_s = self._time(readings, date_s)
+        self._faults.check(time_s, readings)
         step_s = time_s - self._before("time_s", time_s)
         if (backward := step_s < 0).any():
             self._first_backward_row = self._first_backward_row or self._rows + int(backward.argmax()) + 1
@@ -60,6 +66,7 @@ class Assembler:
 
     def finish(self) -> None:
         """Report what only the whole log shows."""
+        self._faults.finish()
         if self._backward_steps:
             notice(
                 f"{self.place}: time runs backwards at {self._backward_steps} of {self._rows} rows, first at "
@@ -88,6 +95,9 @@ class Assembler:
         date_s = readings["date"]
         if "later_date" not in readings:
             return date_s
+        if period_s := self._date_period_s:
+            wraps = self._before("date", date_s) - date_s > period_s / 2
+            return date_s + self._running("date", np.where(wraps, period_s, 0.0))
         date_s, before_s = date_s.copy(), self._before("date", date_s)
         for row in np.flatnonzero(readings["later_date"] > date_s):  # the hour that repeats: which time round is it?
             day = round(readings["later_date"][row] / (30 * DAY_S))
@@ -123,7 +133,7 @@ class Assembler:
                 pause_s = date_s - self._before("step_date", date_s) - time_s
                 lost_s = before_s + np.where(pause_s > CLOCK_SLACK_S, pause_s, 0.0)
             return np.round(time_s + self._running(role, np.where(time_s < before_s, lost_s, 0.0)), 9)
-        if self.conventions.units[role] == CLOCK_FACE:
+        if self.conventions.units[role] == CLOCK_FACE or self.conventions.known.daily:
             before_s = self._before(role, time_s)
             midnight = (before_s < DAY_S) & (before_s - time_s > DAY_S - HOUR_S)
             if midnight.any():

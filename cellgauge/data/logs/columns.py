@@ -1,13 +1,15 @@
 """Which of a table's columns plays which role in a log."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
-from cellgauge.data.logs.formats import BDF_NAMES, COMMON_NAMES, FORMATS, GENERIC, Format
+from cellgauge.data.logs.formats import BDF_NAMES, COMMON_NAMES, DOUBTFUL_ID_NAMES, FORMATS, GENERIC, Format, fits
+from cellgauge.data.logs.qualified import CHARGING, DISCHARGING, qualified_columns
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.tables.names import (
+    MICROSECOND,
     MILLIAMPERE,
     MILLISECOND,
     MILLIVOLT,
@@ -30,7 +32,11 @@ _ANY_NAME = {
     role: ", ".join([common, *(entry.names.get(role) or "" for entry in FORMATS)])
     for role, common in COMMON_NAMES.items()
 }
-_UNIT_IN_NAME = {"mamps": MILLIAMPERE, "mvolts": MILLIVOLT, "millis": MILLISECOND, "seconds": SECOND, "secs": SECOND}
+_UNIT_IN_NAME = {"mamps": MILLIAMPERE, "mvolts": MILLIVOLT, "seconds": SECOND, "secs": SECOND}
+_UNIT_IN_NAME |= {"millis": MILLISECOND, "timems": MILLISECOND, "micros": MICROSECOND}
+_UNIT_IN_NAME |= {"timeus": MICROSECOND, "battimeus": MICROSECOND}
+_MINUTES_ONLY = re.compile(r"[^:]*\d:\d\d(?![:\d.,])")
+_UNIX_LABEL = re.compile("epoch|unix|stamp|^ts$", re.IGNORECASE)
 
 
 class NotALogError(CellgaugeError):
@@ -61,15 +67,72 @@ def match_columns(
     roles = [role for role in ROLE_UNITS if role not in options.columns]
     if "step_time" in chosen:  # the user's choice of clock stands
         roles = [role for role in roles if role != "time"]
+    coarse = _coarse_clocks(table)
     for names in (known.names, COMMON_NAMES):
         for role in [role for role in roles if role not in chosen and names.get(role) and known.names.get(role, True)]:
-            taken = {match.column for match in chosen.values()}
+            taken = {match.column for match in chosen.values()} | coarse
             matches = [match for match in _find(table.header, names[role] or "", role) if match.column not in taken]
             if match := _best(table, known, role, matches, options):
                 chosen[role] = match
+    if known.logger and chosen.keys() & CLOCK_ROLES:
+        chosen |= _guesses(table, chosen, [role for role in roles if known.names.get(role, True)], require_voltage)
     sources = {role: _source(table, role, chosen[role], options) for role in ROLE_UNITS if role in chosen}
-    _require(table, sources, require_voltage)
+    at_rest = "current" in roles and known.rest and fits(known.rest, table.preamble, table.header)
+    _require(table, {*sources, *(["current"] if at_rest else [])}, require_voltage)
     return sources
+
+
+def has_doubtful_id(sources: Mapping[str, SourceColumn], options: ReadOptions) -> bool:
+    """Whether the ID column was chosen by a name that other columns have too."""
+    found = "cell" in sources and "cell" not in options.columns
+    return found and bool(_find((sources["cell"].label,), DOUBTFUL_ID_NAMES, "cell"))
+
+
+def _coarse_clocks(table: Table) -> set[int]:
+    """The columns of times without seconds, if another column of dates has them."""
+    dates = [match.column for match in _find(table.header, COMMON_NAMES["date"], "date")]
+    clocks = {*dates, *(match.column for match in _find(table.header, COMMON_NAMES["time"], "time"))}
+    examples = {column: table.text_example(column) for column in clocks} if len(clocks) > 1 else {}
+    coarse = {column for column, text in examples.items() if text and _MINUTES_ONLY.match(text)}
+    fine = (
+        ":" in text if (text := examples[column]) else _UNIX_LABEL.search(table.header[column])
+        for column in dates
+        if coarse and column not in coarse
+    )
+    return coarse if any(fine) else set()
+
+
+def _guesses(table: Table, chosen: Mapping[str, Match], roles: list[str], require_voltage: bool) -> dict[str, Match]:
+    """The columns for roles that no known name fills: names with a device in them, and a current in two columns."""
+    taken = {match.column for match in chosen.values()}
+
+    def find(role: str, direction: Collection[str] = ()) -> list[Match]:
+        return [match for match in qualified_columns(table.header, role, direction) if match.column not in taken]
+
+    open_roles = [role for role in roles if role not in chosen]
+    found = {role: find(role) for role in open_roles if role in ("current", "voltage")}
+    if found.get("current") == [] and "discharge_current" in roles:
+        halves = {"current": find("current", CHARGING), "discharge_current": find("current", DISCHARGING)}
+        found |= halves if all(halves.values()) else {}
+    if not (found.get("current", True) and (found.get("voltage", True) or not require_voltage)):
+        return {}
+    if any(found.values()):
+        found |= {role: find(role) for role in open_roles if role in ("temperature", "soc")}
+    guesses = {}
+    for role, (best, *others) in ((role, matches) for role, matches in found.items() if matches):
+        if others and others[0].rank == best.rank and role not in ("temperature", "soc"):
+            raise CellgaugeError(
+                f"{table.source}: {table.header[best.column]!r} and {table.header[others[0].column]!r} could both be "
+                f"the {role}. Choose with --column {role}=NAME."
+            )
+        guesses[role] = best
+    if guesses:
+        listed = ", ".join(f"{table.header[match.column]!r} as {role}" for role, match in guesses.items())
+        notice(f"{table.source}: by their names, it read {listed}. If that is wrong, give --column ROLE=NAME.")
+    if "cell" in open_roles:
+        ids = [match for match in _find(table.header, DOUBTFUL_ID_NAMES, "cell") if match.column not in taken]
+        guesses |= {"cell": ids[0]} if ids else {}
+    return guesses
 
 
 @lru_cache(maxsize=256)
@@ -132,7 +195,7 @@ def _source(table: Table, role: str, match: Match, options: ReadOptions) -> Sour
     unit = options.unit(role) or apart or match.unit or _UNIT_IN_NAME.get(name_key(label))
     if unit is None and role == "soc" and "%" in label:
         unit = PERCENT
-    if unit is None and name_key(stated) and role in ("current", "voltage"):
+    if unit is None and name_key(stated) and role in ("current", "discharge_current", "voltage"):
         raise CellgaugeError(f"{table.source}: the unit {stated!r} of {label!r} is not known. Give --unit {role}=UNIT.")
     return SourceColumn(match.column, label, unit)
 
@@ -145,8 +208,8 @@ def _refuse_duplicates(table: Table, options: ReadOptions) -> None:
             raise CellgaugeError(f"{table.source}: the columns {found} all mean the {role}. Keep one of them.")
 
 
-def _require(table: Table, sources: Mapping[str, SourceColumn], require_voltage: bool) -> None:
-    present = {*sources, *(["time"] if any(role in sources for role in CLOCK_ROLES) else [])}
+def _require(table: Table, roles: set[str], require_voltage: bool) -> None:
+    present = roles | ({"time"} if roles.intersection(CLOCK_ROLES) else set())
     missing = [role for role in _MAIN_LABELS if role not in present and (require_voltage or role != "voltage")]
     if missing:
         kind = CellgaugeError if {"current", "voltage"} & present else NotALogError

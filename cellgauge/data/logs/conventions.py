@@ -9,7 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cellgauge._types import Floats
-from cellgauge.data.logs import evidence
+from cellgauge.data.logs import clocks, evidence
+from cellgauge.data.logs.arranging import shares_stamps
+from cellgauge.data.logs.clocks import FEWEST_PACE_ROWS, within
 from cellgauge.data.logs.columns import SourceColumn
 from cellgauge.data.logs.formats import GENERIC, Format
 from cellgauge.data.options import ReadOptions
@@ -20,7 +22,7 @@ from cellgauge.data.tables.names import (
     MILLIVOLT,
     PERCENT,
     ROLE_UNITS,
-    SECOND,
+    TIME_UNITS,
     VOLT,
     Unit,
     in_base_unit,
@@ -30,23 +32,24 @@ from cellgauge.errors import CellgaugeError, notice
 HIGHEST_V = 1000.0
 HIGHEST_CELL_V = 5.5
 DOUBTFUL_CELL_A, HIGHEST_CELL_A = 400.0, 1500.0
+_DERIVED = ("later_date", "current")
+"""Roles that need no column of their own."""
 COUNTERS = ("net_capacity", "charged", "discharged")
 
 # Time
-FEWEST_PACE_ROWS = 20
-"""A file's pace is judged only from more rows than this."""
 BRIEF_S, BRIEF_FIXED_FORMAT_S = 300, 60
 FULL_SWING = 0.2
 """The drift, as a share of the voltage, of a cell that fills or empties. None does so in a brief time."""
 DOUBTFUL_STEP_S = 1000
+DOUBTFUL_DATE_STEP_S = 100
+"""Numbers with longer steps are taken for dates only if nothing else speaks against it."""
 CURRENT_CHANGE = 0.01
 """The share of the peak current by which a new step differs from the last."""
 RESTARTS_AT_CHANGES = 0.6
 """Time is a step's own if more than this share of its restarts come with a change of current."""
 
 # Levels
-PEAK_CURRENT_QUANTILE, HIGH_VOLTAGE_QUANTILE = 0.99, 0.9
-LOWEST_CELL_V = 1.0
+HIGH_VOLTAGE_QUANTILE = 0.9
 VOLTS_READ_AS_MV = (0.001, 0.005)
 """Where a cell's voltage lands if a column in volts is headed mV."""
 NEGATIVE_VOLTAGE_SHARE = 0.05
@@ -61,6 +64,7 @@ FULLEST_SOC = 1.5
 CLEAR_AGREEMENT = 0.9
 REVERSED_RESPONSE, CONFIRMING_RESPONSE = -0.8, 0.5
 FEWEST_CURRENT_STEPS = 3
+TELLING_CORRELATION = 0.7
 DRIFT_DOMINANCE = 5
 """Drift one way shows the sign only if it is this many times that the other way."""
 CONFIRMING_DRIFT = 0.005
@@ -69,12 +73,10 @@ DRIFT_WITH_STEPS, DRIFT_ALONE = 0.002, 0.04
 STATED_DRIFT_WITH_STEPS, STATED_DRIFT_ALONE = 0.02, 0.1
 """The same where the format or the user states the sign, which takes more to question."""
 
+_USUAL_SIGN = "Positive current discharges, as is usual in this format."
+
 COUNTER_AGREEMENT = (0.8, 1.25)
 """How far a charge counter may move per Ah of integrated current."""
-
-
-def _within(value: float, bounds: tuple[float, float]) -> bool:
-    return bounds[0] < value < bounds[1]
 
 
 @dataclass
@@ -93,6 +95,8 @@ class Conventions:
     sign: float = 1.0
     sign_by_state: bool = False
     counter_sign: float = 1.0
+    questioned: set[str] = field(default_factory=set)
+    """The roles whose readings as a whole have had a notice, so that single ones need none."""
     _may_be_unsigned: bool = True
 
     def settle(self, head: dict[str, Floats]) -> None:
@@ -105,6 +109,7 @@ class Conventions:
                 )
         self._settle_time_unit(self.by_role(head))
         head = self.by_role(head)
+        self._question_resolution(in_base_unit(head[self.clock], self.units[self.clock]))
         self._settle_levels(head)
         self._settle_soc(head)
         readings = self.convert(head)
@@ -119,7 +124,7 @@ class Conventions:
             if self.known is GENERIC:
                 self._warn(f"some columns state no unit. Read: {listed}. If not, give --unit ROLE=UNIT.")
             else:
-                self.assumed.append(f"Units are the cycler's usual ones: {listed}.")
+                self.assumed.append(f"Units are the format's usual ones: {listed}.")
 
     def by_role(self, values: dict[str, Floats]) -> dict[str, Floats]:
         """Move columns to the roles that their content showed."""
@@ -128,7 +133,7 @@ class Conventions:
 
     def convert(self, values: dict[str, Floats]) -> dict[str, Floats]:
         """The columns that are in use, in base units."""
-        used = {role: column for role, column in values.items() if role in self.sources or role == "later_date"}
+        used = {role: column for role, column in values.items() if role in self.sources or role in _DERIVED}
         return {role: in_base_unit(column, self.units.get(role)) for role, column in used.items()}
 
     def signed_current(self, readings: dict[str, Floats]) -> Floats:
@@ -156,7 +161,7 @@ class Conventions:
             self.sources.pop("state")
             return
         self.sign_by_state = True
-        if self.known is GENERIC:
+        if self.known.logger:
             self._warn(f"the current's sign does not follow column {label!r}, so it was taken from that column.")
         else:
             self.assumed.append(f"The current is unsigned, and takes its sign from {label!r}.")
@@ -167,31 +172,74 @@ class Conventions:
             "negative on discharge, or name the column of the step's type with --column state=NAME."
         )
         if not (self.known.fixed or self.options.sign):
-            raise CellgaugeError(f"{self.source}: {message} If it is right, give --sign.")
+            raise CellgaugeError(f"{self.source}: {message} If it really flows one way, say which with --sign.")
         self._warn(message)
         self._may_be_unsigned = False
 
     def _settle_clock(self, head: dict[str, Floats]) -> None:
         """Find out whether numbers under a time's name are dates, and the reverse."""
         sources = self.sources
-        if "date" in sources and "later_date" not in head:
-            stated = sources["date"].unit if sources["date"].unit != Unit("UTC") else None
-            unit = self.options.unit("date") or evidence.date_unit(head["date"], spreadsheet=not self.known.fixed)
-            if unit or (stated and self.known.fixed):
-                self.units["date"] = (stated if self.known.fixed else None) or unit or SECOND
-            elif "time" in sources or "step_time" in sources:
-                self.assumed.append(f"{sources.pop('date').label!r} holds no dates that are known, and was left out.")
+        alone = not {"time", "step_time"} & set(sources)
+        if "date" in sources and "later_date" not in head and not alone:
+            unit = self._stated_date_unit() or clocks.date_unit(head["date"], spreadsheet=not self.known.fixed)
+            if unit:
+                self.units["date"] = unit
+            else:
+                tell = self._warn if "date" in self.options.columns else self.assumed.append
+                tell(f"{sources.pop('date').label!r} holds no dates that are known, and was left out.")
+        elif "date" in sources and "later_date" not in head:
+            if unit := self._stated_date_unit() or self._unit_as_dates("date", head["date"]):
+                self.units["date"] = unit
             else:
                 self._rename("date", "time")
+                unit = self.options.unit("time") or sources["time"].unit
+                sources["time"] = sources["time"]._replace(unit=unit if unit in TIME_UNITS.values() else None)
         elif "time" in sources and "date" not in sources and not self.known.fixed:
-            unit = evidence.date_unit(head["time"], spreadsheet=sources["time"].unit is None)
-            if unit and (self.options.unit("time") or sources["time"].unit) in (None, unit):
+            unit = self._unit_as_dates("time", head["time"])
+            if unit:
                 self._rename("time", "date")
                 self.units["date"] = unit
                 self.assumed.append(f"{sources['date'].label!r} holds dates, in {unit.symbol}.")
         self.clock = next(role for role in ("time", "step_time", "date") if role in sources)
         if self.clock == "step_time":
             self.assumed.append(f"{sources['step_time'].label!r} restarts at each step, and is summed.")
+
+    def _stated_date_unit(self) -> Unit | None:
+        labelled = self.sources["date"].unit
+        return self.options.unit("date") or (labelled if self.known.fixed and labelled in TIME_UNITS.values() else None)
+
+    def _unit_as_dates(self, role: str, values: Floats) -> Unit | None:
+        """The unit in which the only clock's numbers are dates. A count since boot can be as large as a date is."""
+        label, labelled = self.sources[role].label, self.sources[role].unit
+        labelled = labelled if labelled in TIME_UNITS.values() else None
+        given = self.options.unit("time") or self.known.units.get("time")
+        if not (given or labelled) and (form := clocks.packed_format(values)):
+            raise CellgaugeError(
+                f"{self.source}: {label!r} skips from 59 to 00, so {evidence.level(values):.0f} looks like a date's "
+                f"digits. Give their format, such as --date-format {form}. If they are seconds, give --unit time=s."
+            )
+        unit = clocks.date_unit(values, spreadsheet=not self.known.fixed and (role == "date" or not labelled))
+        if unit is None or (stated := given or labelled) == unit:
+            return unit
+        date_s = in_base_unit(values, unit)
+        if given or (stated and role == "time") or clocks.is_too_sparse(date_s):
+            return None
+        step_s, likely = clocks.usual_step(date_s), within(evidence.level(date_s), clocks.LIKELY_DATES_S)
+        if stated and stated.over > unit.over and not (likely and step_s < DOUBTFUL_DATE_STEP_S):
+            return None
+        if stated or not likely or (step_s >= DOUBTFUL_STEP_S and step_s % clocks.MINUTE_S):
+            self._warn(
+                f"{label!r} was read as dates, in {unit.symbol} and {step_s:g} s apart. "
+                "If it counts from a start, such as a boot, give --unit time=UNIT."
+            )
+        return unit
+
+    def _question_resolution(self, time_s: Floats) -> None:
+        if len(time_s) > FEWEST_PACE_ROWS and shares_stamps(time_s):
+            self._warn(
+                f"many rows share each value of {self.sources[self.clock].label!r}, so charge is counted wrongly. "
+                "Export the log with seconds, or name a finer column with --column time=NAME."
+            )
 
     def _rename(self, old: str, new: str) -> None:
         self.sources[new], self.renamed[old] = self.sources.pop(old), new
@@ -201,7 +249,7 @@ class Conventions:
             return
         role, label, unit = self.clock, self.sources[self.clock].label, self.units[self.clock]
         date_s = in_base_unit(head["date"], self.units["date"]) if "date" in self.sources else None
-        shown, pace = (None, np.nan) if date_s is None else evidence.time_unit_by_clock(head[role], date_s)
+        shown, pace = (None, np.nan) if date_s is None else clocks.time_unit_by_clock(head[role], date_s)
         if shown and shown[1:] != unit[1:]:
             if self._is_open(role) and unit != CLOCK_FACE:
                 self.units[role] = shown
@@ -230,13 +278,19 @@ class Conventions:
         remedy = f"Check the unit of {label!r}, and give --unit {self.clock}=UNIT."
         has_pace, brief_s = len(time_s) > FEWEST_PACE_ROWS, BRIEF_FIXED_FORMAT_S if self.known.fixed else BRIEF_S
         is_brief = "voltage" in head and has_pace and 0 < step_s * len(time_s) < brief_s
-        if not self.sources[self.clock].unit and self.clock in self.known.units:
+        unlabelled = not self.sources[self.clock].unit
+        if unlabelled and self.known is GENERIC and clocks.is_too_sparse(time_s):
+            raise CellgaugeError(
+                f"{self.source}: {label!r} moves by {step_s:g} from row to row, which can hardly be seconds. "
+                f"Give --unit {self.clock}=us or --unit {self.clock}=ms, or whatever its unit is."
+            )
+        if unlabelled and self.clock in self.known.units and not self.known.logger:
             self._warn(f"no wall clock confirms that time is in {self.units[self.clock].symbol}. {remedy}")
         elif has_pace and step_s >= DOUBTFUL_STEP_S:
             self._warn(f"samples are {step_s:g} s apart, as if time were in milliseconds. {remedy}")
         elif (
             is_brief
-            and evidence.level(head["voltage"]) > LOWEST_CELL_V
+            and evidence.level(head["voltage"]) > evidence.LOWEST_CELL_V
             and max(evidence.drift(head["current"], head["voltage"])) > FULL_SWING
         ):
             self._warn(f"the cell fills or empties within {step_s * len(time_s):.3g} s. {remedy}")
@@ -244,10 +298,10 @@ class Conventions:
     @staticmethod
     def _is_step_time(head: dict[str, Floats], date_s: Floats | None) -> bool:
         """Time restarts while the wall clock runs on, or, without one, again and again just as the current changes."""
-        rows, current = evidence.restarts(head["time"]), head["current"]
+        rows, current = clocks.restarts(head["time"]), head["current"]
         if date_s is not None:
             return len(rows) > 0 and bool(np.all(date_s[rows] >= date_s[rows - 1]))
-        peak_a = evidence.level(current, PEAK_CURRENT_QUANTILE)
+        peak_a = evidence.peak(current)
         changes = np.abs(current[rows + 1] - current[rows - 1]) > CURRENT_CHANGE * peak_a
         return len(rows) > 1 and changes.mean() > RESTARTS_AT_CHANGES
 
@@ -264,13 +318,17 @@ class Conventions:
                 self._warn(f"{label!r} reaches {high_v:g}. If that is mV, give --unit voltage=mV.")
         elif (
             self.units["voltage"] == MILLIVOLT
-            and _within(high_v, VOLTS_READ_AS_MV)
+            and within(high_v, VOLTS_READ_AS_MV)
             and "voltage" not in self.options.units
         ):
             self._warn(f"{label!r} is only about {1000 * high_v:.3g} mV. If that is volts, give --unit voltage=V.")
         if np.count_nonzero(voltage_v < 0) > NEGATIVE_VOLTAGE_SHARE * len(voltage_v):
             self._warn(f"{label!r} is negative. That is usual in a half cell; otherwise check the leads.")
-        source, high_a = self.sources["current"], evidence.level(head["current"], PEAK_CURRENT_QUANTILE)
+            self.questioned.add("voltage")
+        if "current" not in self.sources:
+            self._warn("it is a rest at open circuit, with no column of current, so the current is 0.")
+            return
+        source, high_a = self.sources["current"], evidence.peak(head["current"])
         if self.units["current"] != AMPERE or "current" in self.options.units:
             return
         problem = f"{source.label!r} reaches {high_a:g}, which may be mA. Give --unit current=mA or --unit current=A."
@@ -296,17 +354,22 @@ class Conventions:
     def _settle_sign(self, readings: dict[str, Floats]) -> None:
         if self.options.sign:
             self.sign = -1.0 if self.options.sign == "discharge-positive" else 1.0
+        elif self.known.sign < 0:
+            self.sign = -1.0
+            self.assumed.append(_USUAL_SIGN)
         current = self.sign * readings["current"]
         charge, discharge = evidence.state_agreement(current, readings["state"]) if "state" in readings else (0, 0)
         if charge < -CLEAR_AGREEMENT and discharge < -CLEAR_AGREEMENT:
             self._reverse(f"column {self.sources['state'].label!r} says that positive current discharges")
         if max(abs(charge), abs(discharge)) > CLEAR_AGREEMENT or "voltage" not in readings:
             return
-        present = np.isfinite(current + readings["voltage"])
+        present = np.isfinite(current + readings["voltage"]) & ~evidence.spikes(current)
         current, voltage = current[present], readings["voltage"][present]
         if not current.any() or evidence.is_unsigned(current, voltage):
             return
         response, steps = evidence.step_response(current, voltage)
+        if abs(fit := evidence.step_correlation(current, voltage)) > TELLING_CORRELATION:
+            response, steps = np.sign(fit), max(steps, FEWEST_CURRENT_STEPS)
         along, against = evidence.drift(current, voltage)
         open_to_doubt = self.known is GENERIC and not self.options.sign
         with_steps = DRIFT_WITH_STEPS if open_to_doubt else STATED_DRIFT_WITH_STEPS
@@ -320,12 +383,22 @@ class Conventions:
             and response < CONFIRMING_RESPONSE
             and along < max(DRIFT_DOMINANCE * against, CONFIRMING_DRIFT)
         ):
-            self._warn("the voltage does not show whether positive current charges, as was assumed. Give --sign.")
+            self._warn(
+                "the voltage does not show whether positive current charges, as was assumed. "
+                "Give --sign charge-positive or --sign discharge-positive."
+                + ("" if evidence.has_both_signs(current) else " If it flows both ways, make it negative on discharge.")
+            )
 
     def _reverse(self, reason: str) -> None:
         if self.known is GENERIC and not self.options.sign:
             self.sign = -1.0
             self._warn(f"{reason}, so the current's sign was reversed. To keep it, give --sign charge-positive.")
+        elif self.known.logger and not self.options.sign:
+            self.sign = 1.0
+            self.assumed.remove(_USUAL_SIGN)
+            self._warn(
+                "positive current charges here, unlike in most such logs. If not, give --sign discharge-positive."
+            )
         else:
             other = "discharge-positive" if self.sign > 0 else "charge-positive"
             self._warn(f"{reason}. If the sign is wrong, give --sign {other}.")
@@ -339,8 +412,9 @@ class Conventions:
             ):
                 self.assumed.append(f"{label!r} reads exactly 0, as it does with no sensor, and was left out.")
                 del self.sources[role]
-            elif _within(usual, LIKE_KELVIN) or (_within(usual, LIKE_FAHRENHEIT) and not self.sources[role].unit):
+            elif within(usual, LIKE_KELVIN) or (within(usual, LIKE_FAHRENHEIT) and not self.sources[role].unit):
                 self._warn(f"{label!r} is about {usual:g}, which is odd in degC. Check it, or give --unit {role}=UNIT.")
+                self.questioned.add(role)
 
     def _settle_counters(self, readings: dict[str, Floats]) -> None:
         """A counter is trusted over the current later on, so it has to agree with the current here."""
@@ -350,11 +424,13 @@ class Conventions:
             roles, counter_ah = ["charged", "discharged"], np.abs(readings["charged"]) - np.abs(readings["discharged"])
         else:
             roles = []
+        for role in (set(COUNTERS) - set(roles)) & set(self.options.columns) & set(self.sources):
+            self._warn(f"--column {role} has no effect: the counter is net_capacity, or else charged with discharged.")
         if roles:
             ratio = evidence.counter_ratio(readings[self.clock], self.signed_current(readings), counter_ah)
-            if _within(-ratio, COUNTER_AGREEMENT) and (self.options.sign or not self.known.fixed):
+            if within(-ratio, COUNTER_AGREEMENT) and (self.options.sign or not self.known.fixed):
                 self.counter_sign = -1.0
-            elif not (np.isnan(ratio) or _within(ratio, COUNTER_AGREEMENT)):
+            elif not (np.isnan(ratio) or within(ratio, COUNTER_AGREEMENT)):
                 problem = f"{self.sources[roles[0]].label!r} moves {ratio:.3g} times as fast as the current implies"
                 outcome = "" if self.known.fixed else ", and was left out"
                 self._warn(f"{problem}{outcome}. Check the units of time, current and charge.")

@@ -1,7 +1,7 @@
 """A table's columns as numbers by role, still in the file's own units and sign."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,16 +9,25 @@ import numpy as np
 import pyarrow as pa
 
 from cellgauge._types import Floats
+from cellgauge.data.logs.clocks import DAY_S
 from cellgauge.data.logs.columns import CLOCK_ROLES, SourceColumn
 from cellgauge.data.logs.formats import Format
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.tables.amounts import parse_amounts, unit_in
 from cellgauge.data.tables.delimited import DelimitedTable
-from cellgauge.data.tables.names import CLOCK_FACE, ROLE_UNITS, SECOND, name_key
+from cellgauge.data.tables.layout import zone_in
+from cellgauge.data.tables.names import AMPERE, CLOCK_FACE, PERCENT, ROLE_UNITS, SECOND, in_base_unit, name_key
+from cellgauge.data.tables.numbers import is_missing
 from cellgauge.data.tables.table import Batch, Table, to_floats
 from cellgauge.data.tables.text import tidy_names
 from cellgauge.errors import CellgaugeError, notice
 
+Carried = Mapping[str, int]
+"""Further columns by a key that starts with their role, such as ``voltage 7``."""
+COMMON_YEAR, LEAP_YEAR = 2001, 2000
+"""Where dates without a year are put."""
+YEAR_DAYS = 365
+FIRST_ROWS = 20_000
 _DISCHARGING = re.compile(
     r"^d$|^dch$|dis?ch|dchg|dsg|^(cc|cv|cp|cr|cccv|rate)dc?$|^d(cc|cv|cp|rate)$|entlad|^ela$|放电"
 )
@@ -51,10 +60,17 @@ class Rows:
 
 
 class Decoder:
-    """Reads a table's rows. It settles what the time columns hold, and may change `sources` accordingly."""
+    """Reads a table's rows. It settles what the time columns hold, and may change `sources` accordingly.
 
-    def __init__(self, table: Table, sources: dict[str, SourceColumn], known: Format, options: ReadOptions) -> None:
-        self.table, self.sources, self.options = table, sources, options
+    The `carried` columns are read too, as numbers under their own keys.
+    """
+
+    def __init__(
+        self, table: Table, sources: dict[str, SourceColumn], known: Format, options: ReadOptions, carried: Carried
+    ) -> None:
+        self.table, self.sources, self.options, self.carried = table, sources, options, carried
+        self.named = dict(sources)
+        """The roles as the names gave them, before the content was seen."""
         self.assumed: list[str] = []
         self.date_order = "ymd"
         self.date_is_known = True
@@ -66,30 +82,108 @@ class Decoder:
         self.examples = {
             role: example for role, example in clocks.items() if example and not _AMOUNT.fullmatch(example)
         }
-        if self.examples:
+        self._year: int | None = None
+        self.date_period_s = 0.0
+        """The year or the day after which dates that lack one start again, or else 0."""
+        if options.date_format:
+            self._follow_date_format(options.date_format)
+        elif self.examples:
             self._sort_clocks()
+        for role in self.examples:
+            sources[role] = sources[role]._replace(unit=SECOND if role == "date" else CLOCK_FACE)
+        self.timezone = options.timezone
         if "date" in self.examples:
-            self._settle_date_order(known)
-        self._amounts = [role for role in sources if role not in self.examples and self._holds_amounts(role)]
+            date = sources["date"]
+            self.timezone = self.timezone or zone_in(table.units.get(date.column, "")) or zone_in(date.label)
+            if not options.date_format:
+                self._settle_date_order(known)
+        self.amounts = [role for role in sources if role not in self.examples and self._holds_amounts(role)]
+        """The roles whose columns are read as text, because their cells may carry a unit."""
+        self._drops_notes = isinstance(table, DelimitedTable) and not known.fixed
+        self._told: set[str] = set()
 
-    def rows(self) -> Iterator[Rows]:
-        """The table's rows, in batches that are not empty."""
-        texts = {role for role in self.sources if role in self.examples or role in ("state", "cell", *self._amounts)}
+    def rows(self, *, blank_ids: bool = False) -> Iterator[Rows]:
+        """The table's rows, in batches that are not empty. A row without an ID is an error, unless `blank_ids`."""
+        texts = {role for role in self.sources if role in self.examples or role in ("state", "cell", *self.amounts)}
         columns = [[self.sources[role].column for role in self.sources if (role in texts) == text] for text in (0, 1)]
+        columns[0] = [*dict.fromkeys([*columns[0], *self.carried.values()])]
         for batch in self.table.batches(*columns):
-            values = {role: batch.numbers[source.column] for role, source in self.sources.items() if role not in texts}
-            values |= {role: self._read_amounts(batch, role) for role in self._amounts}
-            if len(values["current"]) == 0:
+            if len(next(iter((batch.numbers | batch.texts).values()))) == 0:
                 continue
+            values = {role: batch.numbers[source.column] for role, source in self.sources.items() if role not in texts}
+            values |= {role: self._read_amounts(batch, role) for role in self.amounts}
+            values |= {key: batch.numbers[column] for key, column in self.carried.items()}
             if self.examples:
                 values |= self._clocks(batch)
             if "state" in texts:
                 words, rows = _distinct(batch.texts[self.sources["state"].column])
                 values["state"] = np.array([_direction(word) for word in words])[rows]
+            notes = self._notes(values, batch)
+            values["current"] = self._current(values)
             cells: list[str] = []
             if "cell" in texts:
-                cells, values["cell"] = self._cells(batch)
-            yield Rows(values, cells)
+                cells, values["cell"] = self._cells(batch, notes | blank_ids)
+            if notes.any():
+                values = {role: column[~notes] for role, column in values.items()}
+            if len(values["current"]):
+                yield Rows(values, cells)
+
+    def read_id_as_soc(self) -> None:
+        """Take the column that was thought to hold IDs for one of percentages."""
+        self.sources["soc"] = self.sources.pop("cell")._replace(unit=PERCENT)
+        self.amounts.append("soc")
+
+    def _notes(self, values: dict[str, Floats], batch: Batch) -> Any:
+        """The lines with no time, current or voltage, such as the sums that someone typed under a table."""
+        needed = [values[role] for role in ("current", "voltage", *CLOCK_ROLES) if role in values]
+        if not (self._drops_notes and np.isnan(needed[0].sum())):
+            return np.False_
+        notes = np.isnan(needed).all(axis=0)
+        if notes.any() and "notes" not in self._told:
+            self._told.add("notes")
+            notice(f"{batch.place(int(notes.argmax()))} holds no measurement. It and any lines like it were left out.")
+        return notes
+
+    def _current(self, values: dict[str, Floats]) -> Floats:
+        """One current: that of its column, charge less discharge, or none at open circuit."""
+        if "current" not in values:
+            return np.zeros(len(next(iter(values.values()))))
+        if "discharge_current" not in values:
+            return values["current"]
+        charge, discharge = np.abs(values["current"]), np.abs(values.pop("discharge_current"))
+        unit, other = self.sources["current"].unit or AMPERE, self.sources["discharge_current"].unit
+        if other not in (None, unit):
+            discharge = in_base_unit(discharge, other) * unit.over / unit.times
+        # Some loggers leave the idle direction blank.
+        return np.where(np.isnan(charge), 0.0 - discharge, np.where(np.isnan(discharge), charge, charge - discharge))
+
+    def _follow_date_format(self, form: str) -> None:
+        """Read the date, or else the time, as text in the user's format. That may span the two columns."""
+        from cellgauge.data.tables.dates import formatted_moment, is_duration
+
+        sources, examples = self.sources, self.examples
+        if "date" not in sources or (examples.get("time") and not is_duration(examples["time"])):
+            role = "time" if "time" in sources else "step_time"
+            sources["date"] = sources.pop(role)
+            examples.pop(role, None)
+        examples["date"] = next((text for text in self._first_texts("date") if text and not is_missing(text)), "")
+        if "time" in sources and (len(form.split()) > len(examples["date"].split())):
+            sources["time_of_day"], examples["time_of_day"] = sources.pop("time"), examples.pop("time", "")
+        if not re.search("%[YyGcx]", form):
+            self._year, self.date_is_known = COMMON_YEAR, False
+            self.assumed.append("The dates have no year, so the log has elapsed time but no dates.")
+            columns = [sources[role].column for role in ("date", "time_of_day") if role in sources]
+            for batch in self.table.batches([], columns) if re.search("%[mbB]", form) else ():
+                try:
+                    for text in self._date_texts(batch).unique().to_pylist():
+                        _ = is_missing(text or "") or formatted_moment(text.strip(), form, COMMON_YEAR)
+                except (ValueError, ArithmeticError):  # 29 February, or else a fault that the reading will name
+                    self._year = LEAP_YEAR
+                    break
+            if re.search("%[mbBj]", form):
+                self.date_period_s = DAY_S * (YEAR_DAYS + (self._year == LEAP_YEAR))
+            elif "%d" not in form:
+                self.date_period_s = DAY_S
 
     def _holds_amounts(self, role: str) -> bool:
         """Whether a column of numbers is read as text. The SOC always is, so that nothing in it can stop a log."""
@@ -136,8 +230,6 @@ class Decoder:
                 sources["time_of_day"], examples["time_of_day"] = sources.pop(elapsed), examples.pop(elapsed)
             elif elapsed in sources and self._only_days():
                 del sources["date"], examples["date"]
-        for role in examples:
-            sources[role] = sources[role]._replace(unit=SECOND if role == "date" else CLOCK_FACE)
 
     def _only_days(self) -> bool:
         """Spreadsheets leave the time out at midnight, so one bare date proves nothing."""
@@ -145,7 +237,7 @@ class Decoder:
 
     def _first_texts(self, role: str) -> list[str | None]:
         column = self.sources[role].column
-        return next((batch.texts[column][:20_000].to_pylist() for batch in self.table.batches([], [column])), [])
+        return next((batch.texts[column][:FIRST_ROWS].to_pylist() for batch in self.table.batches([], [column])), [])
 
     def _settle_date_order(self, known: Format) -> None:
         from cellgauge.data.tables.dates import possible_orders
@@ -170,21 +262,18 @@ class Decoder:
         self.date_is_known = False
 
     def _clocks(self, batch: Batch) -> dict[str, Floats]:
-        from cellgauge.data.tables.dates import parse_dates, parse_durations
+        from cellgauge.data.tables.dates import parse_dates, parse_durations, parse_formatted
 
         texts = {role: batch.texts[self.sources[role].column] for role in self.examples}
         values: dict[str, Floats] = {
             role: parse_durations(texts[role], batch.place) for role in ("time", "step_time") if role in texts
         }
-        if "time_of_day" in texts:
-            import pyarrow.compute as pc
-
-            texts["date"] = pc.utf8_trim_whitespace(
-                pc.binary_join_element_wise(texts["date"], texts["time_of_day"], " ")
-            )
         if "date" in texts:
             try:
-                dates = parse_dates(texts["date"], self.date_order, self.options.timezone, batch.place)
+                if form := self.options.date_format:
+                    dates = parse_formatted(self._date_texts(batch), form, self._year, self.timezone, batch.place)
+                else:
+                    dates = parse_dates(self._date_texts(batch), self.date_order, self.timezone, batch.place)
             except CellgaugeError as error:
                 if not {"time", "step_time"} & set(self.sources):
                     raise
@@ -193,13 +282,22 @@ class Decoder:
             values["date"], values["later_date"] = dates.T
         return values
 
-    def _cells(self, batch: Batch) -> tuple[list[str], Any]:
+    def _date_texts(self, batch: Batch) -> pa.Array:
+        import pyarrow.compute as pc
+
+        dates = batch.texts[self.sources["date"].column]
+        if "time_of_day" not in self.sources:
+            return dates
+        times = batch.texts[self.sources["time_of_day"].column]
+        return pc.utf8_trim_whitespace(pc.binary_join_element_wise(dates, times, " "))
+
+    def _cells(self, batch: Batch, may_be_blank: Any) -> tuple[list[str], Any]:
         source = self.sources["cell"]
         names, rows = _distinct(batch.texts[source.column])
         cells, merged = np.unique(np.array(tidy_names(names, self.table.source), object), return_inverse=True)
-        if cells[0] == "" and len(cells) > 1:
+        if cells[0] == "" and len(cells) > 1 and (blank := (merged[rows] == 0) & ~may_be_blank).any():
             raise CellgaugeError(
-                f"{batch.place(int(np.argmin(merged[rows])))} names no cell in column {source.label!r}. Fill it in, "
+                f"{batch.place(int(blank.argmax()))} names no cell in column {source.label!r}. Fill it in, "
                 "or give --column cell= with no name if the table is one cell's."
             )
         return list(cells), merged[rows]

@@ -4,7 +4,16 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from cellgauge.data.tables.names import HOUR, MINUTE, Unit
+from cellgauge.data.tables.names import (
+    FRACTION,
+    HOUR,
+    MICROSECOND,
+    MILLISECOND,
+    MINUTE,
+    PARTS_PER_MILLION,
+    PERCENT,
+    Unit,
+)
 
 BDF_NAMES = {
     "time_s": ("Test Time / s", "test_time_second"),
@@ -21,19 +30,25 @@ BDF_NAMES = {
 
 COMMON_NAMES = {
     "time": "test time, total time, elapsed time, time elapsed, elapsed, run time, time, relative time, rel time, "
-    "uptime, seconds, secs, millis, t, zeit, temps, tiempo, 总时间, 测试时间, 时间",
+    "uptime, seconds, secs, millis, micros, timeus, timems, time since boot, time boot, t, zeit, "
+    "時間, temps, tiempo, 总时间, 测试时间, 时间",
     "step_time": "step time",
     "date": "unix time, date time, timestamp, date and time, absolute time, real time, system time, unix timestamp, "
-    "epoch time, epoch, unix, utc time, utc, local time, ts, recorded at, created at, date, zeitstempel, datum, "
-    "绝对时间, 系统时间, 日期",
+    "epoch time, epoch, unix, utc time, utc, local time, ts, recorded at, created at, last changed, "
+    "last updated, date, zeitstempel, datum, 日時, 绝对时间, 系统时间, 日期",
     "current": "current, cell current, battery current, batt current, bat current, pack current, current measured, "
-    "measured current, curr, cur, amps, amperes, i, i cell, i batt, i bat, i pack, strom, courant, corriente, 电流",
+    "measured current, curr, cur, amps, amperes, i, i cell, i batt, i bat, i pack, strom, courant, corriente, "
+    "pack amps, battery amps, total current, bms current, hv current, 电流, 总电流, 電流",
     "voltage": "voltage, cell voltage, terminal voltage, battery voltage, batt voltage, bat voltage, voltage measured, "
     "measured voltage, pack voltage, potential, volts, volt, vol, v, u, v cell, u cell, v batt, v bat, u batt, u bat, "
-    "v pack, spannung, tension, voltaje, 电压",
-    "temperature": "surface temperature, surface temperature t1, temperature t1, cell temperature, cell temp, "
+    "v pack, spannung, tension, voltaje, pack volts, battery volts, total voltage, total volt, sum voltage, "
+    "bms voltage, hv voltage, 电压, 总电压, 電圧",
+    "temperature": "surface temperature, cell surface temperature, "
+    "surface temperature t1, temperature t1, cell temperature, cell temp, "
     "battery temperature, battery temp, batt temp, bat temp, surface temp, temperature measured, temperature, temp, "
-    "temperature 1, temp 1, pack temperature, pack temp, t cell, t batt, t bat, t1, t, temperatur, temperatura, 温度",
+    "temperature 1, temp 1, pack temperature, pack temp, t cell, t batt, t bat, t1, t, temperatur, temperatura, "
+    "cell temperature 1, cell temp 1, battery temperature 1, battery temp 1, battery t1, pack t1, "
+    "max cell temperature, max cell temp, bcell max temp, 温度",
     "ambient": "ambient temperature, ambient temp, environment temperature, chamber temperature, chamber temp, "
     "ambient, t ambient, t amb, t env, 环境温度",
     "cycle": "cycle count, cycle index, cycle number, cycle no, cycle num, cycle id, cycle, cyc, zyklus, 循环号, 循环",
@@ -41,12 +56,18 @@ COMMON_NAMES = {
     "charged": "charge capacity, charging capacity",
     "discharged": "discharge capacity, discharging capacity",
     "soc": "bms soc, soc, state of charge, battery soc, batt soc, bat soc, pack soc, battery state of charge, rsoc, "
-    "relative state of charge, battery level, battery percent, battery percentage, ladezustand, 荷电状态",
+    "relative state of charge, battery level, battery percent, battery percentage, bcell soc, ladezustand, 荷电状态",
     "state": "step type, state, status, mode, step name, step mode, direction, 状态, 工步类型, 工步状态",
     "cell": "cell id, cell name, battery id, battery name, cell, battery, cell no, cell number, serial number, serial, "
     "device id, pack id, module id, unit id, asset id, vehicle id, vin, device, id",
 }
 """The names of each role, best first. Case, spaces, punctuation and a unit at the end do not matter."""
+
+DOUBTFUL_ID_NAMES = (
+    "battery, address, addr, bms address, pack address, slave, slave id, node, node id, bms, bms id, pack, pack no, "
+    "pack number, battery no, battery number, module, module no, string, bank, rack, instance, channel, slot"
+)
+"""A column with such a name holds the cells' IDs only if its values behave so."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +88,14 @@ class Format:
         The format prescribes sign and units, so the checks warn and change nothing.
     cutoff_v
         The voltage down to which the publisher counts capacity.
+    logger
+        It is a field logger's, not a cycler's. Its sign yields to the voltage, and its no-data codes are decoded.
+    sign
+        -1 if positive current usually discharges.
+    daily
+        Its time starts again at midnight.
+    rest
+        A pattern, sought as the signature is, that marks a file without a current column as one at open circuit.
     """
 
     name: str
@@ -76,10 +105,14 @@ class Format:
     date_order: str | None = None
     fixed: bool = False
     cutoff_v: float | None = None
+    logger: bool = False
+    sign: float = 1.0
+    daily: bool = False
+    rest: str | None = None
 
 
 _NO_COUNTERS = {"charged": None, "discharged": None}
-GENERIC = Format("Table", "")
+GENERIC = Format("Table", "", logger=True)
 FORMATS = (
     Format("NASA ageing set", r"\ANASA set", fixed=True, cutoff_v=2.7),
     Format(
@@ -102,6 +135,7 @@ FORMATS = (
             "state": None,
         },
         date_order="mdy",
+        rest=r"^Open Circuit Voltage\s*$|\A(?!.*^(ox/red|control|dq|\(q))(?=.*^mode$).*^error$",
     ),
     Format(
         "BaSyTec",
@@ -164,11 +198,55 @@ FORMATS = (
         {"temperature": "aux temperature 1, aux temperature, temperature c 1, aux temperature c 1, temperature"},
         date_order="mdy",
     ),
+    Format(
+        "LeafSpy",
+        r"^gids$",
+        {"date": "epoch time, date time", "temperature": "pack t1 c", "ambient": None, "cell": None},
+        {"soc": PARTS_PER_MILLION},
+        logger=True,
+        sign=-1.0,
+    ),
+    Format(
+        "VESC Tool",
+        r"^ms_today$",
+        {"time": "ms today", "voltage": "input voltage", "current": "current in"},
+        {"time": MILLISECOND},
+        logger=True,
+        sign=-1.0,
+        daily=True,
+    ),
+    Format(
+        "ArduPilot",
+        r"\A(?=.*^time[um]s$)(?=.*^volt$).*^curr$|^(?-i:BAT)(\[0\])?\.volt$",
+        {
+            "time": "timeus, bat timeus",
+            "voltage": "volt, bat volt, bat 0 volt",
+            "current": "curr, bat curr, bat 0 curr",
+            "temperature": "temp, bat temp, bat 0 temp",
+            "soc": "rem pct, bat rem pct, bat 0 rem pct",
+            "cell": "inst, instance, bat inst, bat instance",
+        },
+        {"soc": PERCENT},
+        logger=True,
+        sign=-1.0,
+    ),
+    Format(
+        "PX4",
+        r"\A(?=.*^timestamp$)(?=.*^voltage_v$).*^(discharged_mah|(voltage|current)_(filtered|average)_[av])$",
+        {"time": "timestamp", "soc": "remaining"},
+        {"time": MICROSECOND, "soc": FRACTION},
+        logger=True,
+        sign=-1.0,
+    ),
 )
 
 
 def recognise(preamble: str, header: tuple[str, ...]) -> Format:
     """The first format whose signature fits."""
+    return next((entry for entry in FORMATS if fits(entry.signature, preamble, header)), GENERIC)
+
+
+def fits(pattern: str, preamble: str, header: tuple[str, ...]) -> bool:
+    """Whether a pattern is found in the text above the header, followed by the header with a label on each line."""
     text = "\n".join([preamble[:2000], *(label.strip()[:80] for label in header)])
-    flags = re.IGNORECASE | re.MULTILINE | re.DOTALL
-    return next((entry for entry in FORMATS if re.search(entry.signature, text, flags)), GENERIC)
+    return bool(re.search(pattern, text, re.IGNORECASE | re.MULTILINE | re.DOTALL))

@@ -68,15 +68,47 @@ def parse_dates(texts: pa.Array, order: str, timezone: str | None, place: Place)
     """Unix time, in two columns: they differ in the hour that repeats when daylight saving ends."""
 
     def seconds(key: str) -> tuple[float, float]:
-        moment = _moment(key, order)
-        if moment.tzinfo is not None:
-            return moment.timestamp(), moment.timestamp()
-        moment = moment.replace(tzinfo=ZoneInfo(timezone) if timezone else UTC)
-        return moment.timestamp(), max(moment.timestamp(), moment.replace(fold=1).timestamp())
+        return _both_times(_moment(key, order), timezone)
 
-    remedy = "a date. Write it like 2024-01-31 13:45:00, or check --date-order"
+    remedy = "a date. Write it like 2024-01-31 13:45:00, check --date-order, or give its --date-format"
     hours_s, within_s = _parse(texts, seconds, 2, place, remedy)
     return hours_s + within_s[:, None]
+
+
+def parse_formatted(texts: pa.Array, form: str, year: int | None, timezone: str | None, place: Place) -> Floats:
+    """As `parse_dates`, for dates in a format of `strptime`. They lie in `year` if the format has none."""
+
+    def seconds(key: str) -> tuple[float, float]:
+        return _both_times(formatted_moment(key, form, year), timezone)
+
+    remedy = f"a date in the format {form}. Check --date-format"
+    return _parse_each(texts.fill_null(""), texts, seconds, 2, place, remedy)
+
+
+def formatted_moment(text: str, form: str, year: int | None) -> datetime:
+    """One date in a format of `strptime`. Digits that were stored as a number get their leading zeros back."""
+    parts, forms = text.split(), form.split()
+    if len(parts) == len(forms):
+        text = " ".join(map(_zero_padded, parts, forms))
+    return datetime.strptime(f"{year} {text}", f"%Y {form}") if year else datetime.strptime(text, form)
+
+
+def _zero_padded(text: str, form: str) -> str:
+    if re.fullmatch("(%[YymdHMS])+", form) and re.fullmatch(r"\d+(\.0*|\.\d+e\+\d\d)?", text):
+        return f"{float(text):0{len(form) + 2 * form.count('%Y')}.0f}"
+    return text
+
+
+def _both_times(moment: datetime, timezone: str | None) -> tuple[float, float]:
+    if moment.tzinfo is not None:
+        return moment.timestamp(), moment.timestamp()
+    moment = moment.replace(tzinfo=ZoneInfo(timezone) if timezone else UTC)
+    return moment.timestamp(), max(moment.timestamp(), moment.replace(fold=1).timestamp())
+
+
+def has_order(text: str) -> bool:
+    """Whether a date is written so that the order of its day, month and year matters."""
+    return bool(re.match(_YEAR_LAST, text))
 
 
 def names_zone(text: str) -> bool:
@@ -88,17 +120,24 @@ def _parse(
     texts: pa.Array, parse_hour: Callable[[str], tuple[float, ...]], width: int, place: Place, wanted: str
 ) -> tuple[Floats, Floats]:
     on_the_hour, within_s = _take_minutes(texts)
-    keys = on_the_hour.dictionary_encode()
-    rows = to_floats(keys.indices).astype(np.intp)
-    hours_s = np.full((len(keys.dictionary), width), np.nan)
-    for number, key in enumerate(keys.dictionary.to_pylist()):
+    return _parse_each(on_the_hour, texts, parse_hour, width, place, wanted), within_s
+
+
+def _parse_each(
+    keys: pa.Array, texts: pa.Array, parse: Callable[[str], tuple[float, ...]], width: int, place: Place, wanted: str
+) -> Floats:
+    """Parse each distinct key once. `texts` are the same rows as the file has them, for the message."""
+    encoded = keys.dictionary_encode()
+    rows = to_floats(encoded.indices).astype(np.intp)
+    parsed = np.full((len(encoded.dictionary), width), np.nan)
+    for number, key in enumerate(encoded.dictionary.to_pylist()):
         try:
             if not is_missing(key):
-                hours_s[number] = parse_hour(key.strip())
+                parsed[number] = parse(key.strip())
         except (ValueError, ArithmeticError, OSError) as error:
             row = int(np.argmax(rows == number))
             raise CellgaugeError(f"{place(row)}: {texts[row].as_py().strip()[:40]!r} is not {wanted}.") from error
-    return hours_s[rows], within_s
+    return parsed[rows]
 
 
 def _take_minutes(texts: pa.Array) -> tuple[pa.Array, Floats]:

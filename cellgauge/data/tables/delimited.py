@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from cellgauge.data.tables.layout import find_layout, split_line
+from cellgauge.data.tables.layout import TextLayout, find_layout, split_line
 from cellgauge.data.tables.numbers import MISSING, decimal_mark, is_missing, is_number, not_a_number, parse_number
 from cellgauge.data.tables.table import Batch, HeaderTest, first_text, to_floats
 from cellgauge.data.tables.text import FIRST_BLOCK_BYTES
@@ -18,7 +18,13 @@ from cellgauge.errors import CellgaugeError, notice
 
 _NULLS = sorted({spelling for word in MISSING for spelling in (word, word.upper())} | {"NaN", "None"})
 _WORD = re.compile(rb"[A-Za-z\x80-\xff]")
-_TOTAL = re.compile(r'^"?(total|sum|summe|average|mean)\b[":]*\s*($|[,;|\t])', re.IGNORECASE | re.MULTILINE)
+_TOTAL = re.compile(
+    r'^"?(total|sum|summe|average|avg|mean|median|min|max|minimum|maximum)\b[":]*\s*($|[,;|\t])',
+    re.IGNORECASE | re.MULTILINE,
+)
+_READING = re.compile(r"[-+\u2212.']?\d|.*\d:\d\d")
+LAST_LINES = 8
+"""The fast pass looks for notes in this many lines at the end of a block."""
 ALIKE_ROWS = 8
 """A last row is suspect if it ends with fewer decimals than at least this many rows before it."""
 
@@ -35,13 +41,25 @@ class DelimitedTable:
         self._delimiter = "\t" if layout.delimiter == " " else layout.delimiter
         self._named = max((number + 1 for number, name in enumerate(self.header) if name), default=0)
         self._told: set[str] = set()
+        self._unnamed_end = _have_unnamed_end(layout.sample, layout)
+        self._rows_grow = False
+        self._reading_columns = [
+            column
+            for column in range(self._named)
+            if 2 * sum(bool(_READING.match(row[column])) for row in layout.sample if column < len(row))
+            > len(layout.sample)
+        ]
 
     def text_example(self, column: int) -> str | None:
         return first_text([row[column] for row in self._layout.sample if column < len(row)])
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
         blocks, line, outline = self._blocks(), self._layout.lines_before + 1, [b"", b""]
-        for block in chain([next(blocks, b"")[self._layout.bytes_before :]], blocks):
+        if self._unnamed_end:
+            self._tell(
+                "long", f"{self.source}: the rows end in fields that the header does not name. Those were left out."
+            )
+        for block in self._own_lines(chain([next(blocks, b"")[self._layout.bytes_before :]], blocks)):
             block = self._regular(block, outline)
             lines = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
             if not block.endswith(b"\n"):
@@ -49,6 +67,16 @@ class DelimitedTable:
             if block and not block.isspace():
                 yield self._read_fast(block, line, numbers, texts) or self._read_carefully(block, line, numbers, texts)
             line += lines
+
+    def _own_lines(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
+        """The blocks up to the end of the table."""
+        for block in blocks:
+            if self._layout.indented and (
+                end := re.search(b"(?m)^[^%s\r\n]" % re.escape(self._delimiter.encode()), block)
+            ):
+                yield block[: end.start()]
+                return
+            yield block
 
     def _regular(self, block: bytes, outline: list[bytes]) -> bytes:
         """Undo the layout's peculiarities, keeping each line in its place."""
@@ -98,12 +126,16 @@ class DelimitedTable:
 
     def _read_fast(self, block: bytes, line: int, numbers: Sequence[int], texts: Sequence[int]) -> Batch | None:
         width = self._layout.width
-        ends_in_total = _TOTAL.search(block[-1000:].decode(errors="ignore"))
-        if width > len(self.header) + 1 or max([*numbers, *texts]) >= width or ends_in_total:
+        last_lines = block[-1000:].decode(errors="ignore").splitlines()[len(block) > 1000 :][-LAST_LINES:]
+        ends_in_notes = any(
+            _TOTAL.match(text) or self._is_note(split_line(text, self._delimiter)) for text in last_lines
+        )
+        too_wide = width > len(self.header) + 1 and not self._unnamed_end
+        if too_wide or max([*numbers, *texts]) >= width or ends_in_notes:
             return None
         if self._decimal is None:
             self._find_decimal([split_line(text, self._delimiter) for text in _first_lines(block)], numbers, sure=True)
-        extra = list(range(len(self.header), width))
+        extra = [] if self._unnamed_end else list(range(len(self.header), width))
         types = {str(number): pa.float64() for number in numbers} | {str(n): pa.string() for n in (*texts, *extra)}
         try:
             table = pyarrow.csv.read_csv(
@@ -136,6 +168,9 @@ class DelimitedTable:
 
     def _read_carefully(self, block: bytes, line: int, numbers: Sequence[int], texts: Sequence[int]) -> Batch:
         wanted, lines, rows = [*numbers, *texts], [], []
+        if not (self._unnamed_end or self._rows_grow):
+            longer = (row for _, row in self._rows(block, line) if any(row[len(self.header) :]))
+            self._rows_grow = _have_unnamed_end(list(islice(longer, ALIKE_ROWS)), self._layout)
         for number, row in self._rows(block, line):
             if self._is_measurement(row, number, wanted):
                 lines.append(number)
@@ -181,20 +216,39 @@ class DelimitedTable:
                 raise CellgaugeError(f"{place} starts a table with other columns. Give each table its own file.")
             self._tell("text", f"{place} holds no measurement. It and any lines like it were left out.")
             return False
-        if any(row[len(self.header) :]):
-            raise CellgaugeError(
-                f"{place} has {len(row)} fields, but the header has {len(self.header)}. Correct it. If commas also "
-                "mark decimals, save the file with semicolons between the fields."
-            )
+        if any(row[len(self.header) :]) and not self._unnamed_end:
+            if not self._only_ends_later(row):
+                raise CellgaugeError(
+                    f"{place} has {len(row)} fields, but the header has {len(self.header)}. Correct it, or name every "
+                    "field. If commas also mark decimals, save the file with semicolons between the fields."
+                )
+            self._tell("long", f"{place} ends in fields that the header does not name. All such were left out.")
         if len(values) < len(wanted):
             self._tell("short", f"{place} has too few fields. What it and any lines like it lack counts as missing.")
         return True
+
+    def _only_ends_later(self, row: list[str]) -> bool:
+        """Whether a long row has its named fields in their places, and then a remark or fields that other rows have."""
+        in_place = all(
+            is_missing(field) or bool(_READING.match(field)) == (column in self._reading_columns)
+            for column, field in enumerate(row[: self._named])
+        )
+        return in_place and (self._rows_grow or not _READING.match(next(filter(None, row[len(self.header) :]))))
 
     def _is_remark(self, row: list[str]) -> bool:
         """A comment, a line of prose, or a spreadsheet's row of totals."""
         comment = row[0].startswith(("#", "~")) and not is_missing(row[0]) and len(row) < self._named
         prose = sum(map(bool, row)) == 1 and re.match(r"\D{4}", row[0]) and self._named > 2
-        return bool(comment or prose or _TOTAL.match(row[0]))
+        return bool(comment or prose or _TOTAL.match(row[0]) or self._is_note(row))
+
+    def _is_note(self, row: list[str]) -> bool:
+        """Words where the other rows have readings, with none in the first such column and few in the rest."""
+        fields = [row[column] for column in self._reading_columns if column < len(row)]
+        if not fields or _READING.match(fields[0]):
+            return False
+        readings = sum(bool(_READING.match(field)) for field in fields)
+        words = [field for field in fields if not (_READING.match(field) or is_missing(field) or is_number(field))]
+        return bool(words) and (2 * readings < len(self._reading_columns) or words[0].endswith(":"))
 
     def _find_decimal(self, rows: Sequence[Sequence[str] | dict[int, str]], numbers: Sequence[int], sure: bool) -> None:
         """Settle the decimal mark. With `sure`, from a few rows, it stays open unless they leave no doubt."""
@@ -207,6 +261,21 @@ class DelimitedTable:
         if kind not in self._told:
             self._told.add(kind)
             notice(message)
+
+
+def _have_unnamed_end(rows: list[list[str]], layout: TextLayout) -> bool:
+    """Whether every row has fields beyond the header, and nothing suggests that they were pushed there."""
+    named = len(layout.header)
+    if len(rows) < 2 or not all(any(row[named:]) for row in rows):
+        return False
+    constant = len({tuple(row[named:]) for row in rows}) == 1 and not any("." in field for field in rows[0][named:])
+    numbered = all(row[0] == str(number) for number, row in enumerate(rows, int(rows[0][0] != "0")))
+    if numbered and not constant:  # R writes no label above its row numbers
+        return False
+    lines = [",".join(row) for row in rows]
+    thousands = all(re.search(r"(^|,)-?[1-9]\d{0,2},\d{3}([.,]|$)", line) for line in lines) and not constant
+    has_point = any("." in field and is_number(field) for row in rows for field in row)
+    return layout.delimiter in "\t;|" or (layout.delimiter == "," and has_point and not thousands)
 
 
 def _holds_readings(row: list[str]) -> bool:

@@ -5,6 +5,7 @@ import shutil
 import struct
 import tempfile
 import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ _MAT_HEADER_BYTES, _MAT_COMPRESSED = 128, 15
 
 
 def open_mat(path: Path) -> MemoryTable:
-    """NASA's operations, or else the equally long vectors that the file holds, loose or in one struct."""
+    """NASA's operations, or else the equally long vectors that the file holds, loose or in one struct at any depth."""
     from scipy.io import loadmat
 
     _check_mat_size(path)
@@ -28,13 +29,33 @@ def open_mat(path: Path) -> MemoryTable:
     structs = {name: value for name, value in variables.items() if isinstance(value, dict)}
     if cells := {name: value["cycle"] for name, value in structs.items() if "cycle" in value and len(value) == 1}:
         return nasa_mat_table(path, cells)
-    if len(structs) > 1:
-        raise CellgaugeError(f"{path} holds the structs {', '.join(structs)}. Save one of them alone.")
-    fields: dict[str, Any] = next(iter(structs.values()), variables)
-    vectors = {name: value for name, value in fields.items() if isinstance(value, np.ndarray) and value.ndim == 1}
-    rows = max(map(len, vectors.values()), default=0)
-    columns = {name: vector for name, vector in vectors.items() if len(vector) == rows}
-    return MemoryTable(str(path), list(columns), list(columns.values()), "MATLAB file")
+    tests = dict(_tests(variables, ""))
+    if not tests:
+        raise CellgaugeError(
+            f"{path} holds no vectors of measurements. A matrix or a MATLAB table is not read: export it as CSV with a "
+            "header, as writetable does."
+        )
+    first, *others = tests
+    if others:
+        raise CellgaugeError(
+            f"{path} holds {len(tests)} tests in nested structs, such as {first} and {others[0]}. Save one alone, in "
+            f"MATLAB with: test = {first}; save('test.mat', '-struct', 'test')"
+        )
+    return MemoryTable(str(path), list(tests[first]), list(tests[first].values()), "MATLAB file")
+
+
+def _tests(value: Any, name: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each struct's equally long vectors, by its name in MATLAB. What is nested goes before loose variables."""
+    if isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object and value.ndim == 1):
+        for number, entry in enumerate(value, 1):
+            yield from _tests(entry, f"{name}({number})")
+    elif isinstance(value, dict):
+        vectors = {key: x for key, x in value.items() if isinstance(x, np.ndarray) and x.ndim == 1}
+        rows = max(map(len, vectors.values()), default=0)
+        columns = {key: vector for key, vector in vectors.items() if len(vector) == rows}
+        own = [(name, columns)] if len(columns) > 1 else []
+        nested = (test for key, entry in value.items() for test in _tests(entry, f"{name}.{key}".lstrip(".")))
+        yield from (own or nested) if name else (list(nested) or own)
 
 
 def _check_mat_size(path: Path) -> None:
@@ -63,5 +84,11 @@ def open_neware(path: Path, extension: str) -> MemoryTable:
     logging.getLogger("newarenda").addHandler(logging.NullHandler())
     with tempfile.TemporaryDirectory() as folder:  # the library goes by the extension
         named = path if path.suffix == extension else shutil.copy(path, Path(folder, f"log{extension}"))
-        frame = NewareNDA.read(str(named), log_level="CRITICAL")
+        try:
+            frame = NewareNDA.read(str(named), log_level="CRITICAL")
+        except NotImplementedError as error:
+            raise CellgaugeError(
+                f"{path} is in a version of Neware's {extension} format that cannot be read ({error}). "
+                "Open it in Neware's BTSDA, and export it as CSV or Excel."
+            ) from error
     return MemoryTable(str(path), list(frame.columns), [frame[name] for name in frame.columns], "Neware binary file")

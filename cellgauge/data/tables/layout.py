@@ -5,10 +5,12 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice
+from itertools import accumulate, chain, islice
+from zoneinfo import ZoneInfo
 
-from cellgauge.data.tables.names import ROLE_UNITS, name_key
+from cellgauge.data.tables.names import KNOWN_UNITS, name_key
 from cellgauge.data.tables.numbers import is_number
 from cellgauge.data.tables.table import HeaderTest, check_width
 from cellgauge.errors import CellgaugeError
@@ -16,7 +18,10 @@ from cellgauge.errors import CellgaugeError
 DELIMITERS = ("\t", ";", ",", "|", " ")
 MOST_PREAMBLE_LINES = 2000
 SAMPLE_LINES = 24
-_KNOWN_UNITS = {spelling for units in ROLE_UNITS.values() for spelling in units} | {"hz", "ohm", "mohm", "kmh", "mph"}
+_STATED_LENGTH = re.compile(rb"(?m)^Nb header lines *: *(\d{1,4})\b")
+"""BioLogic says on which line its header is. The settings above it can look like one."""
+_MARKED_TABLE = re.compile(rb"\tTABLE\b.{0,40}\n(.+)")
+_ZONE = re.compile(r"\b[A-Z][a-z]+(?:/[A-Z][\w-]+){1,2}|^UTC\b")
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class TextLayout:
         What precedes the first row.
     width
         The usual number of fields in a row. A trailing delimiter can make it differ from the header's.
+    indented
+        The table is one of several in the file, as in Gamry's, and ends at the first line that is not indented.
     """
 
     header: tuple[str, ...]
@@ -45,6 +52,7 @@ class TextLayout:
     bytes_before: int
     width: int
     sample: list[list[str]]
+    indented: bool
 
 
 def split_line(line: str, delimiter: str, wrapped: bool = False) -> list[str]:
@@ -63,10 +71,18 @@ def split_line(line: str, delimiter: str, wrapped: bool = False) -> list[str]:
 
 def find_layout(block: bytes, source: str, is_header: HeaderTest) -> TextLayout:
     """Find the header in a file's first block. If no line passes the test, the likeliest is taken."""
-    found = next((split for split in _splits(block, source) if is_header(split[3])), None)
-    number, delimiter, wrapped, _ = found or _likeliest(block, source)
+    splits = chain(_marked_headers(block), _splits(block, source))
+    found = _stated_header(block) or next((split for split in splits if is_header(split[3])), None)
+    number, delimiter, wrapped, labels = found or _likeliest(block, source)
     lines = [line.decode() for line in islice(io.BytesIO(block), number + SAMPLE_LINES)]
-    rows = [split_line(line, delimiter, wrapped) for line in lines[number:]]
+    rows = [list(labels), *(split_line(line, delimiter, wrapped) for line in lines[number + 1 :])]
+    zones: dict[int, str] = {}
+    if found and number and labels and zone_in(labels[0]):
+        if _are_stacked(upper := split_line(lines[number - 1], delimiter, wrapped), rows[0]):
+            rows[0], zones = _stacked(upper, rows[0])
+    elif not found and len(rows) > 1 and _are_stacked(rows[0], rows[1]):
+        number, (rows[1], zones) = number + 1, _stacked(rows[0], rows[1])
+        rows = rows[1:]
     while len(rows) > 1 and _indent(rows[1]) == _indent(rows[0]) + 1 and is_header(tuple(rows[1])):
         number, rows = number + 1, rows[1:]
     header, depth = rows[0], _indent(rows[0])
@@ -76,11 +92,11 @@ def find_layout(block: bytes, source: str, is_header: HeaderTest) -> TextLayout:
     else:
         depth = 0
     units = _units(rows[1]) if len(rows) > 1 else {}
-    skipped = 2 if units else 1
+    skipped = 2 if units or rows[1:2] == [["End Comments"]] else 1  # the latter is ZPlot's
     sample = [row for row in rows[skipped:] if sum(map(bool, row)) > 1 and row != header and _indent(row) >= depth]
     return TextLayout(
         header=tuple(header),
-        units=units,
+        units=units | zones,
         preamble="".join(lines[:number]),
         delimiter=delimiter,
         wrapped=wrapped,
@@ -89,7 +105,46 @@ def find_layout(block: bytes, source: str, is_header: HeaderTest) -> TextLayout:
         bytes_before=len("".join(lines[: number + skipped]).encode()),
         width=Counter(map(len, sample)).most_common(1)[0][0] if len(sample) > 2 else len(header),
         sample=sample,
+        indented=number > 0 and split_line(lines[number - 1], delimiter)[1:2] == ["TABLE"] and _indent(header) == 1,
     )
+
+
+def zone_in(text: str) -> str | None:
+    """The time zone that a header's cell names, as in ``Europe/Berlin (+02:00)``."""
+    with suppress(LookupError, ValueError, OSError):
+        if match := _ZONE.search(text):
+            return ZoneInfo(match[0]).key
+    return None
+
+
+def _stated_header(block: bytes) -> tuple[int, str, bool, tuple[str, ...]] | None:
+    if not (stated := _STATED_LENGTH.search(block[:200])) or (number := int(stated[1]) - 1) < 0:
+        return None
+    labels = split_line(next(islice(io.BytesIO(block), number, None), b"").decode(), "\t")
+    is_names = len(labels) > 1 and any("/" in label for label in labels) and not any(map(is_number, labels))
+    return (number, "\t", False, tuple(labels)) if is_names else None
+
+
+def _marked_headers(block: bytes) -> Iterator[tuple[int, str, bool, tuple[str, ...]]]:
+    """The header of each table in a Gamry file, however many rows the tables before it have."""
+    for match in islice(_MARKED_TABLE.finditer(block), MOST_PREAMBLE_LINES) if block.startswith(b"EXPLAIN") else ():
+        yield block.count(b"\n", 0, match.start(1)), "\t", False, tuple(split_line(match[1].decode(), "\t"))
+
+
+def _are_stacked(upper: list[str], lower: list[str]) -> bool:
+    """Whether one row names devices, each above several columns, and the next their quantities."""
+    devices = [field for field in upper if field]
+    names_only = not any(is_number(field) or re.match(r"\d+[-/.:]\d", field) for field in (*upper, *lower))
+    grouped = len(set(devices)) < len(devices) or bool(devices and lower and zone_in(lower[0]))
+    return len(upper) == len(lower) and grouped and names_only and not _units(lower)
+
+
+def _stacked(upper: list[str], lower: list[str]) -> tuple[list[str], dict[int, str]]:
+    """The two rows as one header, and the time zones that stand in the place of a quantity."""
+    zones = {number: field for number, field in enumerate(lower) if zone_in(field)}
+    devices: Iterator[str] = accumulate(upper, lambda before, device: device or before)  # a merged cell is written once
+    pairs = enumerate(zip(devices, lower, strict=True))
+    return [device if number in zones else f"{device} {name}".strip() for number, (device, name) in pairs], zones
 
 
 def _splits(block: bytes, source: str) -> Iterator[tuple[int, str, bool, tuple[str, ...]]]:
@@ -104,10 +159,21 @@ def _splits(block: bytes, source: str) -> Iterator[tuple[int, str, bool, tuple[s
             wrapped = len(fields) == 1 and line.startswith('"')
             fields = split_line(line, delimiter, wrapped) if wrapped else fields
             if delimiter == " " and not _numbers_follow(block, number, len(fields)):
+                yield from _spaced_header(block, number, line)
                 continue
             check_width(source, len(fields))
             if len(fields) > 1:
                 yield number, delimiter, wrapped, tuple(fields)
+
+
+def _spaced_header(block: bytes, number: int, line: str) -> Iterator[tuple[int, str, bool, tuple[str, ...]]]:
+    """Labels that are lined up with spaces, above rows that have a delimiter, as Autolab and ZPlot write them."""
+    labels = tuple(re.split(" {2,}", line.strip().strip('" ')))
+    following = next(islice(io.BytesIO(block), number + 1, None), b"").decode() if len(labels) > 1 else ""
+    for delimiter in DELIMITERS[:-1]:
+        row = split_line(following, delimiter)
+        if len(row) == len(labels) and all(map(is_number, row)):
+            yield number, delimiter, False, labels
 
 
 def _numbers_follow(block: bytes, number: int, width: int) -> bool:
@@ -142,5 +208,5 @@ def _units(row: list[str]) -> dict[int, str]:
         return filled
     if any(is_number(field) and field != "1" for field in filled.values()):
         return {}
-    known = [field for field in filled.values() if field[0] in "[(" or name_key(field) in _KNOWN_UNITS - {"1"}]
+    known = [field for field in filled.values() if field[0] in "[(" or name_key(field) in KNOWN_UNITS - {"1"}]
     return filled if known and 3 * len(known) >= len(filled) else {}

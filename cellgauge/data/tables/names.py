@@ -73,8 +73,9 @@ def _readings(label: str) -> list[tuple[str, str, bool]]:
     """Each way to cut a label into a name and a unit, and whether the label's punctuation marks that cut."""
     parts = words(label)
     marked = len(words(re.split(r"[(\[/\uff08]", label, maxsplit=1)[0]))
-    cuts = range(len(parts), max(len(parts) - 6, 0), -1)
-    return [("".join(parts[:cut]), "".join(parts[cut:]), cut == marked) for cut in cuts]
+    cuts = sorted({*range(len(parts), max(len(parts) - 6, 0), -1), marked or len(parts)} - {0}, reverse=True)
+    readings = [("".join(parts[:cut]), "".join(parts[cut:]), cut == marked) for cut in cuts]
+    return [(name, "hms" if apart and "hhmmss" in rest else rest, apart) for name, rest, apart in readings]
 
 
 SECOND, MINUTE, HOUR, DAY = Unit("s"), Unit("min", 60), Unit("h", 3600), Unit("d", 86400)
@@ -123,9 +124,9 @@ CHARGE_UNITS = spellings(
     }
 )
 COUNT_UNITS = spellings({Unit("1"): "dimensionless"})
-FRACTION, PERCENT = Unit("1"), Unit("%", over=100)
+FRACTION, PERCENT, PARTS_PER_MILLION = Unit("1"), Unit("%", over=100), Unit("ppm", over=1e6)
 SHARE_UNITS = spellings(
-    {FRACTION: "fraction", PERCENT: "pct perc", Unit("permille", over=1e3): "", Unit("ppm", over=1e6): ""}
+    {FRACTION: "fraction", PERCENT: "pct perc", Unit("permille", over=1e3): "", PARTS_PER_MILLION: ""}
 )
 
 ROLE_UNITS: dict[str, dict[str, Unit]] = {
@@ -133,6 +134,7 @@ ROLE_UNITS: dict[str, dict[str, Unit]] = {
     "step_time": TIME_UNITS,
     "date": TIME_UNITS | spellings({Unit("UTC"): "gmt iso iso8601 local"}),
     "current": CURRENT_UNITS,
+    "discharge_current": CURRENT_UNITS,
     "voltage": VOLTAGE_UNITS,
     "temperature": TEMPERATURE_UNITS,
     "ambient": TEMPERATURE_UNITS,
@@ -145,6 +147,8 @@ ROLE_UNITS: dict[str, dict[str, Unit]] = {
     "cell": {},
 }
 """What a log's column can be for, and the units that it may then have."""
+KNOWN_UNITS = {spelling for units in ROLE_UNITS.values() for spelling in units}
+KNOWN_UNITS |= {"hz", "ohm", "mohm", "kmh", "mph", "w", "kw", "wh", "kwh", "va"}
 
 
 def in_base_unit(values: Any, unit: Unit | None) -> Floats:

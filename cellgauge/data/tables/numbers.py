@@ -8,7 +8,7 @@ from cellgauge.errors import CellgaugeError
 
 MISSING = frozenset(
     ("", "-", "--", "---", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "none", "null", "\\n", "#n/a")
-)
+) | {"undefined", "unavailable", "unknown", "no data"}
 _SPREADSHEET_ERRORS = frozenset(("#nv", "#value!", "#div/0!", "#num!", "#ref!"))
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\uff0d\uff0e\u00a0\u202f\u2009\u2019", "---.   '", "\u200b")
 _ONLY_DECIMAL = {

@@ -12,7 +12,7 @@ from cellgauge.data.tables.delimited import DelimitedTable
 from cellgauge.data.tables.nasa import is_nasa_index, nasa_csv_table
 from cellgauge.data.tables.table import HeaderTest, MemoryTable, ParquetTable, Table
 from cellgauge.data.tables.text import damaged, file_errors, text_blocks
-from cellgauge.errors import CellgaugeError
+from cellgauge.errors import CellgaugeError, notice
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,7 +36,7 @@ _BINARY = (b"PAR1", b"PK\3\4", b"\xd0\xcf\x11\xe0", b"MATLAB 5", b"NEWARE")
 def open_table(source: TableSource, is_header: HeaderTest, options: ReadOptions) -> Table:
     """Open a DataFrame, or a file according to its content, whatever its extension."""
     if not isinstance(source, str | os.PathLike):
-        return _frame_table(source)
+        return _told_of_unused(_frame_table(source), options, ())
     path = Path(source)
     with file_errors(path):
         if path.exists() and not (path.is_file() or path.is_dir()):
@@ -48,14 +48,23 @@ def open_table(source: TableSource, is_header: HeaderTest, options: ReadOptions)
             raise CellgaugeError(f"{path} is {what}.")
     if start.startswith(_BINARY) and not start.startswith(b"NEWARE "):
         with _library_errors(path):
-            return _open_binary(path, start, is_header, options)
+            opened = _open_binary(path, start, is_header, options)
+        return _told_of_unused(opened, options, ("sheet", "decimal") if isinstance(opened, DelimitedTable) else ())
     table = DelimitedTable(
         str(path),
         lambda: text_blocks(path, options.encoding),
         lambda names: is_header(names) or is_nasa_index(names),
         options.decimal,
     )
+    _told_of_unused(table, options, ("encoding", "decimal"))
     return nasa_csv_table(path, table) if is_nasa_index(table.header) and not is_header(table.header) else table
+
+
+def _told_of_unused(table: Table, options: ReadOptions, applying: tuple[str, ...]) -> Table:
+    for option, applies_to in {"sheet": "workbooks", "encoding": "text files", "decimal": "text and workbooks"}.items():
+        if getattr(options, option) and option not in applying:
+            notice(f"{table.source}: --{option} has no effect here: it is for {applies_to}.")
+    return table
 
 
 def _frame_table(frame: "pd.DataFrame") -> Table:

@@ -22,18 +22,21 @@ class Column:
     units: Mapping[str, Unit] = field(default_factory=dict)
     text: bool = False
     required: bool = True
+    respell: Callable[[str], str] = str
+    """Applied to each label first, where punctuation has a meaning. Names are matched without it."""
 
 
 @dataclass(frozen=True)
 class SmallTable:
     """Whole columns by key: numbers in the base unit with NaN for none, or trimmed text.
 
-    `units` has the units that the file stated, and `place` names a row's file and line for a message.
+    `labels` and `units` are as the file stated them, and `place` names a row's file and line for a message.
     """
 
     source: str
     numbers: dict[str, Floats]
     texts: dict[str, list[str]]
+    labels: dict[str, str]
     units: dict[str, Unit]
     place: Callable[[int], str]
 
@@ -45,9 +48,13 @@ def read_table(
 
     def is_header(header: tuple[str, ...]) -> bool:
         required = [column for column in (columns or {}).values() if column.required]
-        return bool(required) and all(find_columns(header, column.names, column.units) for column in required)
+        return bool(required) and all(find_column(header, column) for column in required)
 
-    table = open_table(source, is_header, options or ReadOptions())
+    return read_columns(open_table(source, is_header, options or ReadOptions()), columns)
+
+
+def read_columns(table: Table, columns: Mapping[str, Column] | None) -> SmallTable:
+    """As `read_table`, from a table that is open."""
     if columns is None:
         found = {label: Match(0, number, None) for number, label in enumerate(table.header) if label}
     else:
@@ -73,13 +80,19 @@ def read_table(
             key: tidy_names([text for batch in batches for text in batch.texts[number].to_pylist()], table.source)
             for key, number in texts.items()
         },
+        {key: table.header[match.column] for key, match in found.items()},
         {key: match.unit for key, match in numbers.items() if match.unit},
         place,
     )
 
 
+def find_column(header: tuple[str, ...], column: Column) -> list[Match]:
+    """The columns of a header that have one of the names, with the best first."""
+    return find_columns(tuple(map(column.respell, header)), column.names, column.units)
+
+
 def _find(table: Table, key: str, column: Column) -> Match | None:
-    matches = find_columns(table.header, column.names, column.units)
+    matches = find_column(table.header, column)
     if not matches:
         if column.required:
             raise CellgaugeError(

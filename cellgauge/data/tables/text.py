@@ -31,6 +31,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CHINESE_WORDS = re.compile("电流|电压|时间|循环|温度|℃|μA")
+_SHIFT_JIS = re.compile(rb"[\x81-\x9f][\x40-\xfc][\x81-\x9f]|\x81[\x40-\xfc]")
+"""Kana and common kanji in a row, or a Japanese symbol. In Windows-1252 these would be runs of punctuation."""
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u2212", '"""\'\' -')
 
 
@@ -126,7 +128,7 @@ def _wide_encoding(start: bytes) -> str | None:
 
 
 def _decode(block: bytes, encoding: str | None) -> tuple[str, str | None]:
-    """A block's text, and the encoding that later blocks are bound to. Only a header shows that it is Chinese."""
+    """A block's text, and the encoding that later blocks are bound to. Only its words show an Asian one."""
     if encoding:
         return block.decode(encoding), encoding
     with suppress(UnicodeError):
@@ -134,6 +136,9 @@ def _decode(block: bytes, encoding: str | None) -> tuple[str, str | None]:
     with suppress(UnicodeError):
         if _CHINESE_WORDS.search(block[:65536].decode("gb18030", errors="ignore")):
             return block.decode("gb18030"), "gb18030"
+    with suppress(UnicodeError):
+        if _SHIFT_JIS.search(block) and not re.search("[\u2000-\uffff]{2}", block.decode(errors="ignore")):
+            return block.decode("cp932"), "cp932"
     return block.decode(errors="cellgauge.western"), None
 
 

@@ -1,44 +1,21 @@
 """An impedance spectrum, and how it is read from a file."""
 
-import re
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from cellgauge._types import Floats
 from cellgauge.data.options import ReadOptions
-from cellgauge.data.tables.names import Unit, find_columns, spellings
-from cellgauge.data.tables.opening import TableSource, open_table
-from cellgauge.data.tables.small_table import Column, SmallTable, read_table
+from cellgauge.data.tables.impedance import read_impedance
+from cellgauge.data.tables.opening import TableSource
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.training.identify.elements import Complexes
 
-# Case is ignored, so a prefix m is always milli: no cell is measured in megohms or megahertz.
-_HERTZ = spellings({Unit("Hz"): "hertz", Unit("kHz", 1e3): "", Unit("mHz", over=1e3): ""})
-_OHMS = spellings(
-    {
-        Unit("ohm"): "ohms ω",
-        Unit("mohm", over=1e3): "mohms milliohm milliohms mω",
-        Unit("uohm", over=1e6): "microohm uω",
-        Unit("kohm", 1e3): "kω",
-    }
-)
-_DEGREES = spellings({Unit("deg"): "degree degrees", Unit("rad", 180, np.pi): "radian radians"})
-
-_FREQUENCY = ("Frequency", "Freq", "ActFreq", "f")
-_REAL = ("Real Impedance", "Zreal", "Re(Z)", "Zre", "Real", "Re")
-_IMAGINARY = ("Imaginary Impedance", "Zimag", "Im(Z)", "Zim", "Zimg", "Imaginary", "Imag", "Im")
-_COLUMNS = {
-    "frequency": Column(_FREQUENCY, _HERTZ),
-    "real": Column(_REAL, _OHMS, required=False),
-    "imaginary": Column(_IMAGINARY, _OHMS, required=False),
-    "digatron_real": Column(("Zreal1",), _OHMS, required=False),
-    "digatron_imaginary": Column(("Zimg1",), _OHMS, required=False),
-    "magnitude": Column(("Absolute Impedance", "Magnitude", "Zmod"), _OHMS, required=False),
-    "phase": Column(("Phase", "Zphz", "Phase(Z)"), _DEGREES, required=False),
-}
+CAPACITIVE_BELOW_HZ, FEWEST_SLOW_POINTS = 10.0, 3
+OVERLOAD = 1e30
+"""Instruments write a number beyond this for a point that they could not measure."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +47,7 @@ class Spectrum:
         return self[(self.frequency_hz >= low_hz) & (self.frequency_hz <= high_hz)]
 
 
-def read_spectrum(source: TableSource, options: ReadOptions | None = None) -> Spectrum:
+def read_spectrum(source: TableSource, options: ReadOptions | None = None, area_cm2: float | None = None) -> Spectrum:
     """Read a table of frequency with real and imaginary impedance, or with magnitude and phase.
 
     Parameters
@@ -80,10 +57,15 @@ def read_spectrum(source: TableSource, options: ReadOptions | None = None) -> Sp
         A Digatron export is in milliohms.
     options
         Its encoding, decimal mark and sheet apply.
+    area_cm2
+        The electrode's area, for a file that gives impedance per area, such as in ohm cm².
     """
-    table = _read_columns(source, options or ReadOptions())
-    frequency_hz, impedance_ohm = table.numbers["frequency"], _impedance_ohm(table)
-    usable = np.isfinite(frequency_hz + impedance_ohm) & (frequency_hz > 0) & (impedance_ohm != 0)
+    if area_cm2 is not None and not 0 < area_cm2 < math.inf:
+        raise CellgaugeError(f"The area is {area_cm2:g}. Give a positive number of cm², such as 1.54.")
+    with np.errstate(all="ignore"):
+        table, impedance_ohm = read_impedance(source, options or ReadOptions(), area_cm2)
+        frequency_hz, size_ohm = table.numbers["frequency"], np.abs(impedance_ohm)
+    usable = (frequency_hz < OVERLOAD) & (size_ohm < OVERLOAD) & (frequency_hz > 0) & (impedance_ohm != 0)
     if not usable.any():
         raise CellgaugeError(f"{table.source} has no row with a frequency and an impedance. Check its columns.")
     if not usable.all():
@@ -95,48 +77,10 @@ def read_spectrum(source: TableSource, options: ReadOptions | None = None) -> Sp
     return _capacitive(spectrum)
 
 
-def _read_columns(source: TableSource, options: ReadOptions) -> SmallTable:
-    """Names are matched without their punctuation, but here primes and a leading minus sign have a meaning."""
-    opened = open_table(source, lambda header: bool(find_columns(header, _FREQUENCY, _HERTZ)), options)
-    labels = {label: _without_primes(label) for label in opened.header if label}
-    if list(labels) == list(labels.values()):
-        table = read_table(source, _COLUMNS, options)
-    else:
-        whole = read_table(source, None, options)
-        table = read_table(pd.DataFrame(whole.numbers).rename(columns=labels), _COLUMNS)
-        table = replace(table, source=whole.source, place=whole.place)
-    header, numbers = list(labels.values()), dict(table.numbers)
-    for key in numbers.keys() & {"imaginary", "phase"}:
-        best = find_columns(header, _COLUMNS[key].names, _COLUMNS[key].units)[0]
-        if header[best.column].lstrip().startswith(("-", "\N{MINUS SIGN}")):
-            numbers[key] = -numbers[key]
-    return replace(table, numbers=numbers)
-
-
-def _without_primes(label: str) -> str:
-    label = re.sub("Z(''|\"|\N{DOUBLE PRIME})", "Zimag", label)
-    return re.sub("Z['\N{PRIME}]", "Zreal", label)
-
-
-def _impedance_ohm(table: SmallTable) -> Complexes:
-    numbers = table.numbers
-    for real, imaginary, usual_ohm in (("real", "imaginary", 1.0), ("digatron_real", "digatron_imaginary", 1e-3)):
-        if real in numbers and imaginary in numbers:
-            if (real in table.units) != (imaginary in table.units):
-                raise CellgaugeError(f"{table.source}: only one part of the impedance has a unit. Give both one.")
-            return (numbers[real] + 1j * numbers[imaginary]) * (1.0 if real in table.units else usual_ohm)
-    if "magnitude" in numbers and "phase" in numbers:
-        return numbers["magnitude"] * np.exp(1j * np.radians(numbers["phase"]))
-    raise CellgaugeError(
-        f"{table.source} has no impedance. Name its columns 'Real Impedance / ohm' and 'Imaginary Impedance / ohm', "
-        "or 'Magnitude / ohm' and 'Phase / deg'."
-    )
-
-
 def _capacitive(spectrum: Spectrum) -> Spectrum:
     """Many instruments write minus the imaginary part. Every cell is capacitive at low frequency, which tells."""
-    slow = spectrum.impedance_ohm[spectrum.frequency_hz <= 10.0]
-    if len(slow) < 3 or np.median(slow.imag) <= 0:
+    slow = spectrum.impedance_ohm[spectrum.frequency_hz <= CAPACITIVE_BELOW_HZ]
+    if len(slow) < FEWEST_SLOW_POINTS or np.median(slow.imag) <= 0:
         return spectrum
     notice(f"{spectrum.name}: the imaginary part is positive at low frequency, so it was read as minus that part.")
     return Spectrum(spectrum.frequency_hz, spectrum.impedance_ohm.conj(), spectrum.name)

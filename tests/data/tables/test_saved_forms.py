@@ -108,7 +108,10 @@ def test_a_last_value_that_may_be_whole_is_kept(tmp_path):
 
 
 def test_lines_without_measurements_are_left_out_with_a_notice(tmp_path):
-    with pytest.warns(CellgaugeWarning, match="line 3 holds no measurement"):
+    with (
+        pytest.warns(CellgaugeWarning, match="missing in 1 of 2 rows"),
+        pytest.warns(CellgaugeWarning, match="line 3 holds no measurement"),
+    ):
         log = read_text(tmp_path, f"{HEADER}0,1,3.7\n{HEADER}# resumed\n1,N/A,3.8\nTotal,1,7.5\nEnd of test\n")
     np.testing.assert_array_equal(log.current_a, [1, np.nan])
 
@@ -140,7 +143,10 @@ def test_width_and_expansion_are_limited(tmp_path):
     with pytest.raises(CellgaugeError, match="limit of 5000"):
         read_text(tmp_path, "x," * 6000 + HEADER)
     (tmp_path / "log.gz").write_bytes(gzip.compress(HEADER.encode()) + gzip.compress(b"0,0,3.7\n" * 2**20) * 500)
-    with pytest.raises(CellgaugeError, match="unpacks to more"):
+    with (
+        pytest.warns(CellgaugeWarning, match="many rows share"),
+        pytest.raises(CellgaugeError, match="unpacks to more"),
+    ):
         read_log(tmp_path / "log.gz")
 
 

@@ -1,0 +1,63 @@
+"""Columns whose names put a device or a place around the quantity: ``sensor.shed_bms_voltage``, ``BAT.Curr``."""
+
+import re
+from collections.abc import Collection
+
+from cellgauge.data.tables.names import ROLE_UNITS, Match, trailing_unit, words
+
+_QUANTITIES = {
+    "current": "current curr amps amperage strom",
+    "voltage": "voltage volts volt spannung",
+    "temperature": "temperature temp temperatur",
+    "soc": "soc",
+}
+
+
+def _words(listed: str) -> frozenset[str]:
+    return frozenset(listed.split())
+
+
+_BATTERY = _words("battery batt bat batterie akku pack bms shunt smartshunt monitor total hv")
+_OTHER_DEVICE = _words(
+    "solar pv panel grid mains ac load input output charger inverter motor phase alternator system supply"
+)
+CHARGING, DISCHARGING = _words("charge charging chg"), _words("discharge discharging dchg dischg dsg")
+_OTHER_QUANTITY = _words(
+    "min max minimum maximum lowest highest low high avg average delta diff limit set setpoint target nominal rated "
+    "cutoff start end float absorption starter aux auxiliary 12v mid midpoint mos mosfet fet board cpu balance "
+    "balancing ambient over under open"
+)
+_STATISTIC = _words("mean last value")
+_RESPELLED = (
+    ("state.of.charge", "soc"),
+    (r"^i[\W_]*(?=(dis|d)?ch(g|arg)|dsg)", "current "),
+    ("entladestrom|放电电流|放電電流", " discharge current "),
+    ("ladestrom|充电电流|充電電流", " charge current "),
+)
+
+
+def qualified_columns(header: tuple[str, ...], role: str, direction: Collection[str] = ()) -> list[Match]:
+    """The columns that may hold a battery's own reading of a role, the likeliest first.
+
+    With `direction`, only those that have one of these words.
+    """
+    matches = []
+    for column, label in enumerate(header):
+        spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", label)
+        for pattern, plain in _RESPELLED:
+            spaced = re.sub(pattern, plain, spaced, flags=re.IGNORECASE)
+        parts = words(spaced)
+        at = max((place for place, word in enumerate(parts) if word in _QUANTITIES[role].split()), default=None)
+        if at is None or (direction and not set(direction) & set(parts)):
+            continue
+        others = set(parts) - set(direction)
+        tail = "".join(word for word in parts[at + 1 :] if word in others - _BATTERY - _STATISTIC)
+        numbered = re.search(r"cells? ?\d", " ".join(parts)) or ("cell" in others and tail.isdigit())
+        known_tail = tail in ROLE_UNITS[role] or not tail or (tail.isdigit() and "(" not in label)
+        if numbered or not known_tail or others & (_OTHER_QUANTITY | CHARGING | DISCHARGING):
+            continue
+        battery, other_device = len(others & _BATTERY), bool(others & _OTHER_DEVICE)
+        if battery or not (other_device or role == "temperature"):
+            rank = -1 if other_device else -2 * battery
+            matches.append(Match(rank, column, trailing_unit(label, ROLE_UNITS[role])))
+    return sorted(matches, key=lambda match: match[:2])
