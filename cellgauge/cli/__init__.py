@@ -28,8 +28,9 @@ from cellgauge.cli import (
     train,
     tune_noise,
 )
-from cellgauge.cli.console import show_error, show_warning
+from cellgauge.cli.console import escape_unencodable, show_error, show_warning
 from cellgauge.cli.listing import GroupedCommands
+from cellgauge.cli.paths import refuse_urls
 from cellgauge.errors import CellgaugeError
 
 __all__: list[str] = []
@@ -87,6 +88,7 @@ app.add_typer(
     short_help="Find circuit parameters by EIS, PRBS or pulses",
     rich_help_panel="Study a cell",
 )
+refuse_urls(app)
 
 
 def _print_version(asked: bool) -> None:
@@ -107,6 +109,7 @@ def _root(
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A mistake by the user ends in one message and status 2."""
     atexit.register(gc.freeze)  # collecting numba's objects on the way out would take a fifth of a short run
+    escape_unencodable()
     with warnings.catch_warnings():
         warnings.showwarning = show_warning
         try:

@@ -1,5 +1,6 @@
 """What commands print. Results go to standard output; progress, notices and errors go to standard error."""
 
+import io
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,6 +10,12 @@ from contextlib import contextmanager
 def printable(text: object) -> str:
     """Users' text without the control characters that would steer a terminal."""
     return "".join(char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in str(text))
+
+
+def escape_unencodable() -> None:
+    """Make standard output escape what its encoding lacks, as standard error does, where it would raise."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def show_error(message: str) -> None:

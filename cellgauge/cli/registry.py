@@ -35,7 +35,7 @@ def register(bundle: Annotated[str, Argument(help="A bundle from `train` or `fit
 def promote(
     name: Name,
     dataset: Annotated[Path, Argument(help="Labelled cells. Those that either version was trained on are left out.")],
-    version: Annotated[int | None, Option(metavar="N", min=1, help="The candidate. Default: the newest.")] = None,
+    version: Annotated[int | None, Option(metavar="N", min=1, help="Default: the newest, unless rolled back.")] = None,
     tolerance: Annotated[float, Option(metavar="POINTS", help="How much larger each RMSE may be.")] = 0.0,
     *,
     reading: "ReadOptions",

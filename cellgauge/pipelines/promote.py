@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 CHAMPION = "champion"
 FIGURES = ("life_soh_rmse", "piece_soh_rmse", "life_soc_rmse", "join_soc_rmse")
 
-_HISTORY_TAG = "earlier_champions"
+_HISTORY_TAG, _WITHDRAWN_TAG = "earlier_champions", "promotion.withdrawn"
 _KEPT_CHAMPIONS = 100
 
 
@@ -67,8 +67,13 @@ def promote(
         raise CellgaugeError(f"The tolerance is {tolerance:g}. Give percentage points from 0 up, such as 0.05.")
     progress("Reading the registry")
     with open_registry() as client:
-        champion = _champion(client, find_model(client, name))
-        candidate = find_version(client, name, number)
+        model = find_model(client, name)
+        champion, candidate = _champion(client, model), find_version(client, name, number)
+        if number is None and candidate != champion and _was_withdrawn(client, model, candidate):
+            raise CellgaugeError(
+                f"{candidate.uri} is the newest version, but it was rolled back. Register a newer one, or ask for "
+                f"this one with --version {candidate.number}."
+            )
     if candidate == champion:
         return Promotion(candidate, champion)
     bundles = {version: _load_learned(version) for version in (champion, candidate) if version}
@@ -97,6 +102,8 @@ def roll_back(name: str) -> tuple[ModelVersion | None, ModelVersion]:
                 notice(f"An earlier champion was deleted, and is passed over. {error}")
                 continue
             if restored != champion:
+                if champion:
+                    client.set_model_version_tag(name, str(champion.number), _WITHDRAWN_TAG, "true")
                 client.set_registered_model_alias(name, CHAMPION, str(restored.number))
                 _save_history(client, name, history)
                 return champion, restored
@@ -152,12 +159,21 @@ def _record(promotion: Promotion) -> None:
             if champion:
                 _save_history(client, name, [*_history(model), champion.number])
             client.set_registered_model_alias(name, CHAMPION, number)
+            client.set_model_version_tag(name, number, _WITHDRAWN_TAG, "false")
         for key, value in tags.items():
             client.set_model_version_tag(name, number, f"promotion.{key}", str(value))
 
 
 def _champion(client: "MlflowClient", model: "RegisteredModel") -> ModelVersion | None:
     return find_version(client, model.name, int(model.aliases[CHAMPION])) if CHAMPION in model.aliases else None
+
+
+def _was_withdrawn(client: "MlflowClient", model: "RegisteredModel", version: ModelVersion) -> bool:
+    """For a version that is not the champion. Earlier releases set no tag, but left it promoted and unsucceeded."""
+    tags = client.get_model_version(model.name, str(version.number)).tags
+    if _WITHDRAWN_TAG in tags:
+        return tags[_WITHDRAWN_TAG] == "true"
+    return tags.get("promotion.verdict") == "promoted" and version.number not in _history(model)
 
 
 def _history(model: "RegisteredModel") -> list[int]:

@@ -12,6 +12,7 @@ from cellgauge.serving.gauge.gauge import Gauge
 from cellgauge.serving.gauge.monitor import Monitor
 
 REQUIRED_INPUTS = ("time_s", "current_a", "voltage_v")
+ID_INPUTS = ("cell", "cell_id")
 PARAMETERS = ("initial_soc", "initial_soh", "horizon_s")
 UNSET = -1.0
 """MLflow wants a number as each parameter's default."""
@@ -25,14 +26,15 @@ class GaugeModel:
         Gauge.of(bundle)  # unusable graphs should fail the load, not the first request
 
     def predict(self, samples: pd.DataFrame, params: dict[str, Any] | None = None) -> pd.DataFrame:
-        """A row of estimates for each sample, in the same order. A column `cell` tells several cells apart."""
+        """A row of estimates for each sample, in the same order. `cell` or `cell_id` tells several cells apart."""
         from mlflow import MlflowException
 
         options = {name: value for name, value in (params or {}).items() if value != UNSET}
+        ids = [name for name in ID_INPUTS if name in samples]
         try:
-            if "cell" not in samples or samples.empty:
+            if not ids or samples.empty:
                 return self._estimate(samples, options).set_axis(samples.index)
-            cells = list(samples.groupby("cell", sort=False, dropna=False).indices.values())
+            cells = list(samples.groupby([samples[name].factorize()[0] for name in ids], sort=False).indices.values())
             table = pd.concat([self._estimate(samples.iloc[rows], options) for rows in cells])
             return table.iloc[np.argsort(np.concatenate(cells))].set_axis(samples.index)
         except CellgaugeError as error:  # MLflow's server passes on the message of its own exception only

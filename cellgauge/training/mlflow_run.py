@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 EXPERIMENT = "cellgauge"
+NAME_VARIABLE, ID_VARIABLE = "MLFLOW_EXPERIMENT_NAME", "MLFLOW_EXPERIMENT_ID"
 
 _MAX_NAME_LENGTH = 80
 
@@ -97,18 +98,19 @@ class Run:
 
 
 @contextmanager
-def start_run(name: str, folder: Path | None = None, experiment: str = EXPERIMENT) -> Iterator[Run]:
+def start_run(name: str, folder: Path | None = None, experiment: str | None = None) -> Iterator[Run]:
     """Open a parent run. It ends as FINISHED, as FAILED if the block raises, or as KILLED on Ctrl-C.
 
     Unless ``MLFLOW_TRACKING_URI`` is set, runs go to ``mlflow.db`` and their files to ``mlruns/``, both in `folder`
     or else the working directory. MLflow records absolute paths, so that folder must not be moved afterwards.
+    The experiment is by default the one that MLflow's own variables name, or else `EXPERIMENT`.
     """
     uri = tracking_uri(folder)
     artifacts = None if os.environ.get(URI_VARIABLE) else (Path(folder or ".").resolve() / "mlruns").as_uri()
     with quiet_mlflow():
         with store_errors(uri, "record to"):
             client = connect(uri)
-            experiment_id = _find_experiment(client, experiment, artifacts)
+            experiment_id = _find_experiment(client, experiment or _chosen_experiment(client), artifacts)
         with _open_run(client, experiment_id, name, {}) as run:
             yield run
 
@@ -137,6 +139,25 @@ def _flatten(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
             yield from _flatten(value, f"{key}.")
         else:
             yield key, value
+
+
+def _chosen_experiment(client: "MlflowClient") -> str:
+    from mlflow import MlflowException
+
+    name, number = os.environ.get(NAME_VARIABLE), os.environ.get(ID_VARIABLE)
+    if not number:
+        return name or EXPERIMENT
+    try:
+        found = client.get_experiment(number).name
+    except MlflowException as error:
+        if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
+            raise
+        raise CellgaugeError(
+            f"{hide_password(client.tracking_uri)} has no experiment {number}. Correct {ID_VARIABLE}, or unset it."
+        ) from error
+    if name and name != found:
+        raise CellgaugeError(f"{ID_VARIABLE} means {found}, and {NAME_VARIABLE} is {name}. Unset one of them.")
+    return found
 
 
 def _find_experiment(client: "MlflowClient", name: str, artifacts: str | None) -> str:

@@ -67,12 +67,14 @@ def _save_model(bundle: Bundle, scratch: Path) -> Path:
 def _signature() -> "ModelSignature":
     from mlflow.models import ModelSignature
     from mlflow.types import ColSpec, ParamSchema, ParamSpec, Schema
+    from mlflow.types.schema import AnyType
 
     from cellgauge.serving.gauge.estimate import COLUMNS
     from cellgauge.serving.pyfunc import PARAMETERS, REQUIRED_INPUTS, UNSET
 
     kinds = {float: "double", int: "long", str: "string", bool: "boolean"}
     optional = [ColSpec("double", "temperature_c", required=False), ColSpec("string", "cell", required=False)]
+    optional.append(ColSpec(AnyType(), "cell_id", required=False))  # as often a number as text
     return ModelSignature(
         Schema([*(ColSpec("double", name) for name in REQUIRED_INPUTS), *optional]),
         Schema([ColSpec(kinds[kind], name) for name, kind in COLUMNS.items()]),

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -29,6 +30,9 @@ def test_the_result_table_is_the_monitors(cli, bundle, bundle_path, demo_cells, 
         ({"a.csv": HEADER + ROWS}, ["a.csv", "--out", "."], "would overwrite the input"),
         ({"a.csv": HEADER + ROWS, "a.bdf.csv": HEADER + ROWS}, ["a.csv", "a.bdf.csv", "--out", "out"], "Rename one"),
         ({"a.csv": HEADER + ROWS}, ["a.csv", "--initial-soc", "80"], "not percent"),
+        ({"a.csv": HEADER + ROWS}, ["a.csv", "--out", "s3://bucket/results"], "s3://bucket/results is a URL"),
+        ({"a.csv": HEADER + ROWS}, ["a.csv", "--summary", "gs://bucket/a.csv"], "is a URL"),
+        ({}, ["s3://bucket/a.csv", "--out", "out"], "is a URL"),
     ],
 )
 def test_a_mistake_gets_one_message_and_writes_nothing(cli, bundle_path, tmp_path, files, arguments, message):
@@ -51,3 +55,11 @@ def test_one_bad_log_does_not_stop_the_rest(cli, bundle_path, tmp_path):
 def test_help_imports_nothing_heavy():
     program = "import sys, cellgauge.cli; print({'numpy', 'numba', 'pydantic', 'pandas'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout.strip() == "set()"
+
+
+def test_a_name_that_the_console_cannot_show_is_escaped(bundle_path, tmp_path):
+    (tmp_path / "电池.csv").write_text(HEADER + ROWS)
+    command = [sys.executable, "-m", "cellgauge", "estimate", bundle_path, "电池.csv", "--out", "结果"]
+    done = subprocess.run(command, cwd=tmp_path, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, capture_output=True)
+    assert (done.returncode, rb"\u7535\u6c60" in done.stdout) == (0, True), done.stderr
+    assert len(pd.read_csv(tmp_path / "结果/电池.csv")) == 2

@@ -25,14 +25,14 @@ def never_serve(monkeypatch):
         (["--store", "sqlite://"], "durable"),
         (["--store", "no/folder.db"], "folder that you can write to"),
         (["--store", "notes"], "not a database"),
-        (["--store", "newer.db"], "has schema 2"),
+        (["--store", "newer.db"], "has schema 99"),
     ],
 )
 def test_a_mistake_ends_in_one_message(cli, bundle_path, flags, message):
     for name, text in {"empty": "\n", "token": "word\n", "notes": "my notes " * 50}.items():
         Path(name).write_text(text)
     with closing(sqlite3.connect("newer.db", isolation_level=None)) as database:
-        database.execute("CREATE TABLE cellgauge_facts AS SELECT 'schema_version' AS name, '2' AS value")
+        database.execute("CREATE TABLE cellgauge_facts AS SELECT 'schema_version' AS name, '99' AS value")
     done = cli("serve", bundle_path, "--port", 0, *flags)
     assert (done.status, done.err.count("\n")) == (2, 1) and message in done.err
     assert Path("notes").read_text() == "my notes " * 50

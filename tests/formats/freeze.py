@@ -23,7 +23,7 @@ from cellgauge.data.datasets.dataset import read_dataset
 from cellgauge.estimators.soc.filters.record import FILTER_STATE
 from cellgauge.pipelines.demo import CELLS, RATED_CAPACITY_AH
 from cellgauge.serving.gauge.state import STATE, STATE_VERSION
-from cellgauge.serving.service.receipts import RECEIPTS
+from cellgauge.serving.service.ordering.receipts import RECEIPTS
 from tests.formats.runs import BUNDLES, FILTERS, READINGS, body, stored, write_accuracy, write_c_states
 from tests.local_service import service
 

@@ -203,3 +203,23 @@ def test_versions_for_different_cells_are_not_compared(client, cli, bundle, cell
     client.set_registered_model_alias("types", "champion", "1")
     done = cli("promote", "types", cells)
     assert (done.status, "different cells" in done.err) == (2, True)
+
+
+def test_a_version_that_was_rolled_back_returns_only_on_request(client, cli, bundle, cells):
+    for _ in range(2):
+        register(bundle, "withdrawn")
+        assert cli("promote", "withdrawn", cells).status == 0
+    assert cli("rollback", "withdrawn").status == 0
+    for _ in ("tagged", "as an earlier release left it"):
+        done = cli("promote", "withdrawn", cells)
+        assert (done.status, "--version 2" in done.err, champion("withdrawn")) == (2, True, 1)
+        client.delete_model_version_tag("withdrawn", "2", "promotion.withdrawn")
+    assert (cli("promote", "withdrawn", cells, "--version", 2).status, champion("withdrawn")) == (0, 2)
+
+
+@pytest.mark.parametrize("names", [("a", "b"), (7, 8)])
+def test_the_mlflow_model_tells_cells_apart_by_cell_id(client, bundle, samples, names):
+    mixed = pd.concat([samples.assign(cell_id=names[0]), samples[300:].assign(cell_id=names[1])])
+    mixed = mixed.sort_index(kind="stable")
+    estimates = mlflow.pyfunc.load_model("models:/nmc/1").predict(mixed)[mixed.cell_id.to_numpy() == names[1]]
+    pd.testing.assert_frame_equal(estimates, Monitor(bundle).run(samples[300:]))

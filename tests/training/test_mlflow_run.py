@@ -141,3 +141,16 @@ def test_the_ui_command_names_the_store(folder, monkeypatch):
     assert shlex.split(ui_command(folder)) == ["mlflow", "ui", "--backend-store-uri", f"sqlite:///{folder}/mlflow.db"]
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "postgresql://user:secret@localhost/runs")
     assert ui_command(folder) == 'mlflow ui --backend-store-uri "$MLFLOW_TRACKING_URI"'
+
+
+def test_mlflows_variables_choose_the_experiment(folder, monkeypatch):
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "ours")
+    with start_run("train", folder) as named:
+        assert named.client.get_experiment(named.experiment_id).name == "ours"
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", "0")
+    with pytest.raises(CellgaugeError, match="Unset one"), start_run("train", folder):
+        pass
+    monkeypatch.delenv("MLFLOW_EXPERIMENT_NAME")
+    monkeypatch.setenv("MLFLOW_EXPERIMENT_ID", named.experiment_id)
+    with start_run("train", folder) as numbered:
+        assert numbered.experiment_id == named.experiment_id

@@ -1,6 +1,7 @@
 """The fleet job: estimate many logs on the local cores or a cluster, skip what is finished, and sum them up."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from cellgauge.data.options import OptionsSource, read_options
 from cellgauge.errors import CellgaugeError, WorkersDiedError
 from cellgauge.pipelines.batch.fleet_summary import write_summary
 from cellgauge.pipelines.batch.journal import JOURNAL_FILE, Journal
+from cellgauge.pipelines.batch.shared_files import remote_job, sizes_of
 from cellgauge.pipelines.batch.workers import Workers, open_workers
 from cellgauge.pipelines.estimate import EstimateJob, LogSummary
 from cellgauge.pipelines.files.outputs import (
@@ -64,8 +66,8 @@ def estimate_fleet(
     journal = Journal(out, job) if out and (resume or folders or len(paths) > 1) else None
 
     done: dict[int, list[LogSummary]] = {}
-    with open_workers(scheduler) as workers:
-        for position, summaries in _run(workers, job, sources, results, journal, resume):
+    with open_workers(scheduler) as workers, remote_job(job, out) if workers.remote else nullcontext(job) as task:
+        for position, summaries in _run(workers, task, sources, results, journal, resume):
             done[position] = [replace(cell, source=str(sources[position].path)) for cell in summaries]
             if len(done) < len(sources) and len(done) % (1 + len(sources) // PROGRESS_STEPS) == 0:
                 progress(f"Estimated {len(done)} of {len(sources)} logs")
@@ -79,23 +81,25 @@ def estimate_fleet(
 
 def _run(
     workers: Workers,
-    job: EstimateJob,
+    job: Callable[..., list[LogSummary]],
     sources: Sequence[CellFiles],
     results: Sequence[Path | None],
     journal: Journal | None,
     resume: bool,
 ) -> Iterator[tuple[int, list[LogSummary]]]:
     """Yield each source's position and summaries, first of those that an earlier run finished."""
-    waiting, calls = [], []
+    waiting: list[int] = []
+    calls: list[tuple[Any, ...]] = []
     fingerprints = [journal.fingerprint(source) for source in sources] if journal else []
     for position, (source, result) in enumerate(zip(sources, results, strict=True)):
         if resume and journal and result and (earlier := journal.finished(result, fingerprints[position])):
             yield position, earlier
             continue
         waiting.append(position)
-        calls.append((source.absolute(), result and result.absolute()) if workers.remote else (source, result))
-    if workers.remote:
-        job = replace(job, inputs=[file.absolute() for file in job.inputs])
+        if workers.remote:
+            calls.append((source.absolute(), result and result.absolute(), sizes_of(source)))
+        else:
+            calls.append((source, result))
     for number, outcome in workers.each(job, calls):
         position = waiting[number]
         source, result = sources[position], results[position]

@@ -40,7 +40,8 @@ class Journal:
                 LogSummary(**fields | {"last": from_columns(fields["last"]), "resumed": True})
                 for fields in entry["cells"]
             ]
-            if (entry["fingerprint"], entry["stamps"]) == (fingerprint, self._stamps(summaries)):
+            stamps = self._stamps(summaries)
+            if all(stamps) and (entry["fingerprint"], entry["stamps"]) == (fingerprint, stamps):
                 return summaries
         return None
 

@@ -6,17 +6,17 @@ from contextlib import asynccontextmanager, closing
 from fastapi import FastAPI
 
 from cellgauge import __version__
-from cellgauge.serving.service import cells, inference, operations, page, stateless
 from cellgauge.serving.service.context import Context
-from cellgauge.serving.service.database import Database
-from cellgauge.serving.service.guard import HEALTH_PATHS, Guard
 from cellgauge.serving.service.intake import Intake
 from cellgauge.serving.service.metrics import Metrics
 from cellgauge.serving.service.models import Models
 from cellgauge.serving.service.problems import handle_problems
+from cellgauge.serving.service.routes import cells, inference, operations, page, stateless
+from cellgauge.serving.service.routes.guard import HEALTH_PATHS, Guard
 from cellgauge.serving.service.schemas import Problem
 from cellgauge.serving.service.settings import ServiceSettings
-from cellgauge.serving.service.store import Store
+from cellgauge.serving.service.store.database import Database
+from cellgauge.serving.service.store.store import Store
 
 
 def create_app(settings: ServiceSettings) -> FastAPI:

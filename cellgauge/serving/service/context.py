@@ -8,7 +8,7 @@ from fastapi import Depends, Request
 from cellgauge.serving.service.intake import Intake
 from cellgauge.serving.service.metrics import Metrics
 from cellgauge.serving.service.models import Models
-from cellgauge.serving.service.store import Store
+from cellgauge.serving.service.store.store import Store
 
 
 @dataclass(frozen=True)

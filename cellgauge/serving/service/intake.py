@@ -1,25 +1,35 @@
 """From a request's samples to a committed estimate."""
 
 import asyncio
+import time
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager, nullcontext
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from cellgauge.serving.service.batch import SampleBatch, from_json
-from cellgauge.serving.service.ingest import Fields, ingest
+from cellgauge.serving.service.estimation.ingest import Fields, ingest, reply_of
 from cellgauge.serving.service.metrics import Metrics
 from cellgauge.serving.service.models import Models
 from cellgauge.serving.service.problems import ConflictError
 from cellgauge.serving.service.schemas import Samples
-from cellgauge.serving.service.store import Store
+from cellgauge.serving.service.store.database import PATIENCE_S, LockedError
+from cellgauge.serving.service.store.store import Store
 
 GROUP_SAMPLES = 5000
 """A group stops growing here, which keeps its first request from waiting long."""
+
+_FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.005, 0.5
+
+Result = TypeVar("Result")
 
 
 class _Waiting(NamedTuple):
     cell_id: str
     samples: Samples
     reply: asyncio.Future[Fields]
+    deadline_s: float
 
 
 class Intake:
@@ -27,37 +37,58 @@ class Intake:
 
     Most of a small request's cost is its transaction. So requests for one cell that arrive during a commit share the
     next one. Nothing waits for company, and the busier the service is, the less each request costs.
+
+    A request that meets a locked cell steps aside and tries again. In between it holds no thread, connection or lock,
+    so the other cells go on.
     """
 
     def __init__(self, models: Models, store: Store, metrics: Metrics) -> None:
         self._models, self._store, self._metrics = models, store, metrics
         self._waiting: deque[_Waiting] = deque()
         self._draining: asyncio.Task[None] | None = None
+        self._aside: dict[str, asyncio.Task[None]] = {}  # the last request of each cell that has stepped aside
+        self._retrying = asyncio.Lock()
 
-    def commit(self, batch: SampleBatch) -> list[Fields]:
-        """Apply a batch whole or not at all, and return the reply for each cell. It blocks."""
-        model = self._models.current
-        outcome, latest = self._store.update(batch.cell_ids, lambda saved: ingest(model.gauge, batch, saved))
-        self._metrics.count_samples(model.id, outcome)
-        return [latest[cell_id] | counts for cell_id, counts in outcome.counts.items()]
+    async def commit_batch(self, batch: SampleBatch) -> list[Fields]:
+        """Apply a batch whole or not at all, and return the reply for each cell."""
+        # It queues for its locks, or it would never find all of many busy cells free at once.
+        return await _when_unlocked(partial(self._commit, batch, queue=True), _deadline_s(), self._retrying)
 
     async def commit_cell(self, cell_id: str, samples: Samples) -> Fields:
-        """`commit` for one cell."""
+        """`commit_batch` for one cell."""
         reply: asyncio.Future[Fields] = asyncio.get_running_loop().create_future()
-        self._waiting.append(_Waiting(cell_id, samples, reply))
+        self._waiting.append(_Waiting(cell_id, samples, reply, _deadline_s()))
         if self._draining is None or self._draining.done():
             self._draining = asyncio.create_task(self._drain())
         return await asyncio.shield(reply)
 
+    async def delete(self, cell_id: str) -> bool:
+        """Forget a cell. Return whether it was there."""
+        return await _when_unlocked(partial(self._store.delete, cell_id), _deadline_s(), self._retrying)
+
+    def _commit(self, batch: SampleBatch, queue: bool) -> list[Fields]:
+        model = self._models.current
+        outcome, latest = self._store.update(batch.cell_ids, lambda saved: ingest(model.gauge, batch, saved), queue)
+        self._metrics.count_samples(model.id, outcome)
+        return [reply_of(latest[cell_id], outcome, cell_id) for cell_id in batch.cell_ids]
+
+    def _commit_group(self, group: list[_Waiting]) -> list[Fields]:
+        cell_ids, samples, *_ = zip(*group, strict=True)
+        return self._commit(from_json(cell_ids, samples), queue=False)
+
     async def _drain(self) -> None:
         while self._waiting:
-            await self._answer(self._next_group())
+            if group := self._next_group():
+                await self._answer(group)
 
     def _next_group(self) -> list[_Waiting]:
         """The longest run from the front of the queue that names no cell twice."""
         group: dict[str, _Waiting] = {}
         size = 0
         while self._waiting and self._waiting[0].cell_id not in group:
+            if self._waiting[0].cell_id in self._aside:
+                self._step_aside(self._waiting.popleft())
+                continue
             size += len(self._waiting[0].samples.time_s)
             if group and size > GROUP_SAMPLES:
                 break
@@ -66,15 +97,51 @@ class Intake:
         return list(group.values())
 
     async def _answer(self, group: list[_Waiting]) -> None:
-        cell_ids, samples, replies = zip(*group, strict=True)
         try:
-            results = await asyncio.to_thread(lambda: self.commit(from_json(cell_ids, samples)))
+            results = await asyncio.to_thread(self._commit_group, group)
         except Exception as error:
             for request in group:
-                if isinstance(error, ConflictError) and len(group) > 1:  # one cell's trouble is not the others'
-                    await self._answer([request])
+                if isinstance(error, LockedError | ConflictError):  # one cell's trouble is not the others'
+                    self._step_aside(request)
                 else:
                     request.reply.set_exception(error)
         else:
-            for reply, result in zip(replies, results, strict=True):
-                reply.set_result(result)
+            for request, result in zip(group, results, strict=True):
+                request.reply.set_result(result)
+
+    def _step_aside(self, request: _Waiting) -> None:
+        self._aside[request.cell_id] = asyncio.create_task(
+            self._answer_alone(request, self._aside.get(request.cell_id))
+        )
+
+    async def _answer_alone(self, request: _Waiting, earlier: asyncio.Task[None] | None) -> None:
+        if earlier:  # a cell's requests keep their order
+            await earlier
+        try:
+            (result,) = await _when_unlocked(partial(self._commit_group, [request]), request.deadline_s, nullcontext())
+        except Exception as error:
+            request.reply.set_exception(error)
+        else:
+            request.reply.set_result(result)
+        if self._aside[request.cell_id] is asyncio.current_task():
+            del self._aside[request.cell_id]
+
+
+def _deadline_s() -> float:
+    return time.monotonic() + PATIENCE_S
+
+
+async def _when_unlocked(
+    write: Callable[[], Result], deadline_s: float, turn: AbstractAsyncContextManager[None]
+) -> Result:
+    """Run a write in a thread until no lock is in its way. Retries take turns if each holds a connection a while."""
+    pause_s = 0.0
+    while True:
+        try:
+            async with turn if pause_s else nullcontext():
+                return await asyncio.to_thread(write)
+        except LockedError:
+            if time.monotonic() > deadline_s:
+                raise
+        pause_s = min(max(2 * pause_s, _FIRST_PAUSE_S), _LONGEST_PAUSE_S)
+        await asyncio.sleep(pause_s)

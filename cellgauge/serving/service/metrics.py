@@ -7,7 +7,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, generate_la
 from prometheus_client.multiprocess import MultiProcessCollector
 
 from cellgauge.data.screening import FLAG_NAMES
-from cellgauge.serving.service.ingest import Outcome
+from cellgauge.serving.service.estimation.ingest import Outcome
 
 SHARED_FOLDER_VARIABLE = "PROMETHEUS_MULTIPROC_DIR"
 """Names the folder through which several workers add up their metrics."""

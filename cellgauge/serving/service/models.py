@@ -15,11 +15,12 @@ from cellgauge.errors import CellgaugeError
 from cellgauge.serving.gauge.gauge import Gauge
 from cellgauge.serving.gauge.state import decode_state
 from cellgauge.serving.service.batch import SampleBatch
-from cellgauge.serving.service.ingest import ingest
+from cellgauge.serving.service.estimation.ingest import ingest
 from cellgauge.serving.service.metrics import Metrics
 from cellgauge.serving.service.problems import LOG, ConflictError, UnavailableError
 from cellgauge.serving.service.schemas import BatchOptions, ModelInfo
-from cellgauge.serving.service.store import Store
+from cellgauge.serving.service.store import last_good
+from cellgauge.serving.service.store.store import Store
 
 FOLLOW_S = 1.0
 """How often a worker looks whether another has changed its model."""
@@ -57,15 +58,34 @@ def check_fit(bundle: Bundle, store: Store) -> None:
             ) from error
 
 
+def read_source(source: str, store: Store, or_last_good: bool) -> tuple[Bundle, ModelVersion | None, str | None]:
+    """The bundle to start on. If the source fails, it may be the last good one, which comes with the reason."""
+    try:
+        version = resolve(source) if is_model_uri(source) else None
+        bundle = load(version.uri if version else source)
+        Gauge.of(bundle)
+        with suppress(UnavailableError):  # the database may start later
+            check_fit(bundle, store)
+    except CellgaugeError as error:
+        if not (or_last_good and (kept := last_good.recall(store.database, source))):
+            raise
+        return *kept, f"Model {kept[0].id}, the last good one from {source}, stays in service. {error}"
+    return bundle, version, None
+
+
 class Models:
     """Holds the current model. A request reads `current` once, so it runs wholly on the old one or on the new."""
 
     def __init__(self, source: str, store: Store, metrics: Metrics) -> None:
         self._source, self._store, self._metrics = source, store, metrics
         self._changing = threading.Lock()
-        self._refused: str | None = None
-        version = self._resolve()
-        self.current = Model.of(load(version.uri if version else source), version)
+        bundle, version, self._refused = read_source(source, store, or_last_good=True)
+        if self._refused:
+            LOG.warning("%s", self._refused)
+            metrics.count_model_change("refused")
+        self.current = Model.of(bundle, version)
+        self._kept: Model | None = None
+        self._keep()
 
     def info(self) -> ModelInfo:
         """Describe the current model."""
@@ -91,6 +111,7 @@ class Models:
             except Exception as error:  # whatever a registry or a graph raises, the old model must stay in service
                 raise self._refuse(error) from error
             self._refused = None
+            self._keep()
             return changed
 
     def announce(self) -> None:
@@ -108,6 +129,13 @@ class Models:
         finally:
             stop.set()
             thread.join(FOLLOW_S)
+
+    def _keep(self) -> None:
+        model = self.current
+        if self._kept is not model:
+            with suppress(UnavailableError):  # the watcher tries again
+                last_good.keep(self._store.database, self._source, model.bundle, model.version)
+                self._kept = model
 
     def _resolve(self) -> ModelVersion | None:
         return resolve(self._source) if is_model_uri(self._source) else None
@@ -131,6 +159,8 @@ class Models:
         while not stop.wait(min(FOLLOW_S, poll_s)):
             with suppress(UnavailableError, ConflictError):  # the next round tries again, and refusals are logged
                 announced = self._store.announced_model()
+                with self._changing:
+                    self._keep()
                 news, heard = announced not in (heard, self.current.id), announced
                 if news:
                     self.reload()

@@ -6,10 +6,9 @@ from typing import Annotated, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from cellgauge.estimators.soh.tracker import HIGHEST_SOH, LOWEST_SOH
-from cellgauge.serving.service.settings import MAX_CELLS, MAX_ID_LENGTH, MAX_SAMPLES
+from cellgauge.serving.service.settings import LARGEST_COUNT, MAX_CELLS, MAX_ID_LENGTH, MAX_SAMPLES
 
 READINGS = ("time_s", "current_a", "voltage_v", "temperature_c")
-LARGEST_COUNT = 2**53  # JavaScript counts exactly up to here
 
 _UNSTORABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
 
@@ -43,9 +42,11 @@ class BatchOptions(BaseModel):
         None,
         ge=0,
         le=LARGEST_COUNT,
-        description="How many of the cell's samples come before these. With it, position alone decides what is new.",
+        description="How many of the cell's samples come before these. With it, position decides what is new.",
     )
-    clock_reset: bool = Field(False, description="These samples are new, although their times lie in the past.")
+    clock_reset: bool = Field(
+        False, description="These samples are new, although their times or their offset have gone back."
+    )
     initial_soc: float | None = Field(None, ge=0, le=1, description="A guess, used only if the cell is new.")
     initial_soh: float | None = Field(None, ge=LOWEST_SOH, le=HIGHEST_SOH, description="The same for SOH.")
 
@@ -112,16 +113,29 @@ class Counts(BaseModel):
     accepted: int
     rejected: int = Field(description="New, but flagged bad_sample.")
     skipped: int = Field(description="Recognised as sent before.")
-    late: int = Field(description="Dropped, because the cell has moved past their time.")
+    late: int = Field(description="Dropped, because the cell has moved past their time or their offset.")
+    warning: str | None = Field(description="The likely cause, if the samples were late or look mistaken.")
 
 
-class Cell(Latest):
-    """A stored cell."""
+class Measured(BaseModel):
+    """The last field of a reply. Pydantic puts the fields of a model's first base last."""
 
+    soh_measured: bool = Field(description="False while SOH is only the prior, or the initial guess.")
+
+
+class _Named(Latest):
     cell_id: str
 
 
-class CellReply(Counts, Cell):
+class _State(BaseModel):
+    state: str
+
+
+class Cell(Measured, _Named):
+    """A stored cell."""
+
+
+class CellReply(Measured, Counts, _Named):
     """A stored cell after a request."""
 
 
@@ -131,10 +145,8 @@ class BulkReply(BaseModel):
     cells: list[CellReply]
 
 
-class ReplyWithState(Counts, Latest):
+class ReplyWithState(Measured, _State, Counts, Latest):
     """An estimate, and the state to send with the next samples."""
-
-    state: str
 
 
 class CellPage(BaseModel):
@@ -158,6 +170,7 @@ class History(BaseModel):
     soh_low: list[float]
     soh_high: list[float]
     flags: list[str]
+    soh_measured: list[bool]
 
 
 class ModelInfo(BaseModel):
@@ -169,7 +182,7 @@ class ModelInfo(BaseModel):
     rated_capacity_ah: float
     class_edges: list[float]
     learned_soh: bool
-    refused: str | None = Field(description="Why the last attempt to change the model failed, if it did.")
+    refused: str | None = Field(description="Why the source could not be read or was refused, if it last was.")
 
 
 class Histogram(BaseModel):
@@ -180,7 +193,7 @@ class Histogram(BaseModel):
 
 
 class Fleet(BaseModel):
-    """The latest estimates of all cells, summed up."""
+    """The latest estimates of all cells, summed up. The figures of SOH and its classes leave out the unmeasured."""
 
     cells: int
     flagged: int
@@ -190,6 +203,7 @@ class Fleet(BaseModel):
     classes: dict[str, int]
     soh_histogram: Histogram
     model: ModelInfo
+    unmeasured: int = Field(description="The cells without soh_measured.")
 
 
 class Problem(BaseModel):

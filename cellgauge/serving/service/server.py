@@ -2,28 +2,33 @@
 
 import gc
 import json
+import multiprocessing
 import os
 import signal
 import socket
 import sys
 import tempfile
+import threading
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import asdict
+from pathlib import Path
 
 import uvicorn
 from fastapi import FastAPI
 
 from cellgauge.bundle.bundle import Bundle, load
+from cellgauge.bundle.registry import is_model_uri
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.serving.service.app import create_app
-from cellgauge.serving.service.database import Database, SchemaError
-from cellgauge.serving.service.guard import is_loopback
 from cellgauge.serving.service.metrics import SHARED_FOLDER_VARIABLE
-from cellgauge.serving.service.models import check_fit
+from cellgauge.serving.service.models import read_source
 from cellgauge.serving.service.problems import UnavailableError
+from cellgauge.serving.service.routes.guard import is_loopback
 from cellgauge.serving.service.settings import ServiceSettings
-from cellgauge.serving.service.store import Store
+from cellgauge.serving.service.store.database import Database, SchemaError
+from cellgauge.serving.service.store.store import Store
 
 SHUTDOWN_S = 25
 """How long requests in flight may take after SIGTERM."""
@@ -38,8 +43,8 @@ def run(settings: ServiceSettings, host: str, port: int, workers: int, report: C
             f"--host {host} lets other machines in. Set a bearer token with CELLGAUGE_TOKEN or --token-file, "
             "or pass --no-token to go without."
         )
-    bundle, port = load(settings.bundle), _free_port(host, port)
-    store_name = _check_store(settings.store, bundle)
+    port = _free_port(host, port)
+    bundle, store_name = _check_setup(settings)
     report(f"Serving model {bundle.id} at http://{f'[{host}]' if ':' in host else host}:{port} with {store_name}")
     os.environ[_SETTINGS_VARIABLE] = json.dumps(asdict(settings))
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # uvicorn raises it again once it has shut down
@@ -61,10 +66,20 @@ def run(settings: ServiceSettings, host: str, port: int, workers: int, report: C
 
 def worker_app() -> FastAPI:
     """The application of a worker that `run` started."""
+    if SHARED_FOLDER_VARIABLE in os.environ and (parent := multiprocessing.parent_process()):
+        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
     app = create_app(ServiceSettings(**json.loads(os.environ[_SETTINGS_VARIABLE])))
     gc.collect()
     gc.freeze()  # or each full collection would walk numba's objects, and stall requests for a tenth of a second
     return app
+
+
+def _end_with(parent: multiprocessing.process.BaseProcess) -> None:
+    """A parent that is killed cannot stop its workers, and they would keep the port from its successor."""
+    parent.join()
+    signal.raise_signal(signal.SIGTERM)
+    time.sleep(SHUTDOWN_S + 5)
+    os._exit(1)
 
 
 def _free_port(host: str, port: int) -> int:
@@ -76,10 +91,15 @@ def _free_port(host: str, port: int) -> int:
         raise CellgaugeError(f"Cannot listen on {host}:{port}: {reason}. Choose another --host or --port.") from error
 
 
-def _check_store(address: str, bundle: Bundle) -> str:
-    with closing(Database(address)) as database:
+def _check_setup(settings: ServiceSettings) -> tuple[Bundle, str]:
+    """The bundle and the store's name. A folder that cannot be read is a mistake, but a registry may just be down."""
+    source = settings.bundle
+    with closing(Database(settings.store)) as database:
+        if not is_model_uri(source) or (database.is_sqlite and not Path(database.name).exists()):
+            load(source)  # a mistake must leave no new store behind, nor migrate an old one
+        bundle, _, _ = read_source(source, store := Store(database), or_last_good=is_model_uri(source))
         try:
-            check_fit(bundle, Store(database))
+            store.announced_model()
         except SchemaError:
             raise
         except UnavailableError as error:
@@ -88,4 +108,4 @@ def _check_store(address: str, bundle: Bundle) -> str:
                     f"{error}. Give --store a SQLite file in a folder that you can write to."
                 ) from error
             notice(f"{error}. Requests get 503 until it answers.")
-        return database.name
+        return bundle, database.name

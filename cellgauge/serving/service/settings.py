@@ -7,6 +7,7 @@ MAX_SAMPLES = 500_000
 MAX_CELLS = 10_000
 MAX_ID_LENGTH = 128
 MAX_PAGE_CELLS = 1000
+LARGEST_COUNT = 2**53  # JavaScript counts exactly up to here
 
 
 @dataclass(frozen=True)

@@ -144,3 +144,15 @@ def test_an_unreachable_scheduler_is_one_message(cli, bundle_path, tmp_path, mon
         done = cli("estimate", bundle_path, "a.csv", "--out", "out", "--scheduler", address)
     assert (done.status, done.err.count("\n"), "dask scheduler" in done.err) == (2, 1, True)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc, for a path that means another folder to a worker")
+@pytest.mark.parametrize(("apart", "cause"), [("out", "does not share"), ("logs", "cannot see")])
+def test_a_worker_with_a_disk_of_its_own_fails_the_run_and_says_why(cluster, cli, bundle_path, tmp_path, apart, cause):
+    (tmp_path / "logs").mkdir()
+    for name in "ab":
+        (tmp_path / f"logs/{name}.csv").write_text("time_s,current_a,voltage_v\n0,0,3.7\n1,-1,3.68\n")
+    logs, out = (Path("/proc/self/cwd" if name == apart else tmp_path, name) for name in ("logs", "out"))
+    done = cli("estimate", bundle_path, logs, "--out", out, "--scheduler", cluster.address)
+    assert (done.status, done.err.count(cause), "0 estimated" in done.out) == (2, 2, True)
+    assert "2 estimated, 0 already finished" in cli("estimate", bundle_path, logs, "--out", out, "--resume").out

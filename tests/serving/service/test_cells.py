@@ -1,6 +1,8 @@
 """The data routes, on both kinds of store."""
 
+import gzip
 import json
+import zlib
 from urllib.parse import quote
 
 import numpy as np
@@ -88,22 +90,72 @@ def test_history_is_bounded_even_and_independent_of_batching(client, clean, as_j
     assert cut["time_s"] == readings[0, np.array(cut["samples"]) - 1].tolist()
 
 
-def test_the_list_and_the_summary_put_the_flagged_and_weak_first(client):
+def test_the_list_and_the_summary_put_the_flagged_and_weak_first(client, clean, as_json):
     assert client.get("/v1/fleet").json()["soh_histogram"] == {"edges": [], "counts": []}
-    health = {"good": 0.985, "Émile_1": 0.915, "weak": 0.725, "flagged": 0.955}
-    cells = [ONE | {"cell_id": name, "initial_soh": soh} for name, soh in health.items()]
-    cells[-1]["voltage_v"] = [None]
-    client.post("/v1/samples", json={"cells": cells}).raise_for_status()
-    assert listed(client) == ["flagged", "weak", "Émile_1", "good"]
+    ages = {"good": 0.0, "flagged": 0.3, "Émile_1": 0.6, "weak": 0.9}
+    cells = [as_json(clean[:, int(age * clean.shape[1]) :][:, :3000], cell_id=name) for name, age in ages.items()]
+    cells[1]["voltage_v"][-1] = None
+    replies = client.post("/v1/samples", json={"cells": [*cells, ONE | {"cell_id": "new", "initial_soh": 0.5}]})
+    *health, _ = (cell["soh"] for cell in replies.json()["cells"])
+    assert [cell["soh_measured"] for cell in replies.json()["cells"]] == [True] * 4 + [False]
+    assert listed(client) == ["flagged", "weak", "Émile_1", "good", "new"]
     assert listed(client, sort="soh", order="desc", offset=1, limit=2) == ["flagged", "Émile_1"]
-    assert listed(client, sort="cell_id", flagged=False) == ["good", "weak", "Émile_1"]
+    assert listed(client, sort="cell_id", flagged=False) == ["good", "new", "weak", "Émile_1"]
     assert listed(client, search="éM") == listed(client, search="_") == ["Émile_1"]
     assert listed(client, search="%") == []
     fleet = client.get("/v1/fleet").json()
-    assert (fleet["cells"], fleet["flagged"], fleet["flags"]["bad_sample"]) == (4, 1, 1)
-    assert (fleet["soh_min"], fleet["soh_mean"]) == pytest.approx((0.725, 0.895))
+    assert (fleet["cells"], fleet["unmeasured"], fleet["flagged"], fleet["flags"]["bad_sample"]) == (5, 1, 1, 1)
+    assert (fleet["soh_min"], fleet["soh_mean"]) == pytest.approx((min(health), np.mean(health)))
     histogram = fleet["soh_histogram"]
-    assert histogram["counts"] == np.histogram(list(health.values()), histogram["edges"])[0].tolist()
+    assert histogram["counts"] == np.histogram(health, histogram["edges"])[0].tolist()
+    assert sum(fleet["classes"].values()) == 4
+
+
+@pytest.mark.parametrize(
+    ("scale", "shift", "named"),
+    [
+        ([1, 1, 96, 1], 0, "a pack's"),
+        ([1, 1, 1000, 1], 0, "millivolts"),
+        ([1000, 1, 1, 1], 0, "milliseconds"),
+        ([1000, 1, 1, 1], 1.7e12, "milliseconds"),
+    ],
+)
+def test_a_wrong_unit_is_named_and_stays_out_of_the_fleets_figures(client, clean, as_json, scale, shift, named):
+    readings = clean[:, 500:700] * np.array(scale)[:, None]
+    readings[0] += shift
+    reply = client.post("/v1/cells/a/samples", json=as_json(readings)).json()
+    assert named in reply["warning"] and list(reply.items())[-1] == ("soh_measured", False)
+    fleet = client.get("/v1/fleet").json()
+    assert (fleet["cells"], fleet["unmeasured"], fleet["soh_mean"]) == (1, 1, None)
+
+
+def test_milliamperes_and_kelvin_are_named(client, clean, as_json):
+    for named, readings in {
+        "milliamperes": clean * [[1], [1000], [1], [1]],
+        "kelvin": np.add(clean, [[0], [0], [0], [273]]),
+    }.items():
+        assert named in client.post(f"/v1/cells/{named}/samples", json=as_json(readings[:, 500:700])).json()["warning"]
+
+
+def test_a_sound_life_gets_no_warning(client, clean, as_json):
+    for part in np.array_split(clean[:, :6000], 100, axis=1):
+        assert client.post("/v1/cells/a/samples", json=as_json(part)).json()["warning"] is None
+
+
+@pytest.mark.parametrize(("encoding", "pack"), [("gzip", gzip.compress), ("deflate", zlib.compress), ("gzip", bytes)])
+def test_a_body_may_be_compressed(client, encoding, pack):
+    for path, body, headers in [
+        ("/v1/cells/a/samples", json.dumps(ONE).encode(), JSON),
+        ("/v1/samples", arrow(cell_id=["b"], **ONE), ARROW),
+    ]:
+        client.post(path, content=pack(body), headers=headers | {"Content-Encoding": encoding}).raise_for_status()
+    assert listed(client, sort="cell_id") == ["a", "b"]
+
+
+def test_an_unknown_query_parameter_is_named_in_a_header(client):
+    reply = client.get("/v1/cells", params={"limit": 1, "flaged": 1, "a\r\nb: é": 1})
+    assert (reply.status_code, reply.headers["Cellgauge-Ignored-Parameters"]) == (200, "flaged, a%0D%0Ab%3A%20%C3%A9")
+    assert "Cellgauge-Ignored-Parameters" not in client.get("/v1/cells", params={"limit": 1}).headers
 
 
 @pytest.mark.parametrize("cell_id", ["<b>x</b>", "a/history", "'; DROP TABLE x; --", "100%2F", "電池 ?#", "é" * 128])
@@ -133,6 +185,10 @@ def test_bad_input_gets_a_4xx_that_names_the_field_and_stores_nothing(client):
         ("/v1/cells/a%00/samples", ONE, JSON, 422, "cell_id"),
         ("/v1/cells/a%ff/samples", ONE, JSON, 422, "cell_id"),
         (bulk, {"cells": [good, good | {"cell_id": "b", "time_s": 1}]}, JSON, 422, "cells[1].time_s"),
+        (one, dict.fromkeys(ONE, many.tolist()), JSON, 422, "at most 500000"),
+        (one, gzip.compress(b" " * (MAX_BODY_BYTES + 1)), JSON | {"Content-Encoding": "gzip"}, 413, "unpacking"),
+        (one, gzip.compress(b"{}")[:-4], JSON | {"Content-Encoding": "gzip"}, 400, "cut short"),
+        (one, b"\x0b\x00", JSON | {"Content-Encoding": "br"}, 415, "Content-Encoding"),
         (bulk, {"cells": [good, good]}, JSON, 422, "twice"),
         (bulk, {"cells": [good]}, {}, 415, "Content-Type"),
         (bulk, b"not arrow", ARROW, 422, "Arrow"),

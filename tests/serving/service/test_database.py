@@ -4,7 +4,7 @@ import sqlite3
 import threading
 from contextlib import closing
 
-from cellgauge.serving.service.database import Database
+from cellgauge.serving.service.store.database import Database
 
 
 def test_a_new_sqlite_file_that_another_process_is_writing_is_waited_for(tmp_path):

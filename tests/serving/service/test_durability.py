@@ -5,10 +5,11 @@ import sqlite3
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 
 import httpx
 import numpy as np
+import psutil
 import pytest
 
 KILLS = 3
@@ -146,3 +147,48 @@ def test_a_damaged_cell_does_not_fail_the_requests_that_share_its_commit(serve, 
         time.sleep(0.3)
         database.commit()
         assert list(statuses) == [200, 200, 409, 200, 200, 200]
+
+
+def test_on_postgresql_only_a_locked_cells_own_requests_wait(serve, postgresql, clean, as_json):
+    import psycopg
+
+    client = serve("--store", url := postgresql.new_database()).client
+
+    def send(name, start):
+        return client.post(f"/v1/cells/{name}/samples", json=as_json(clean[:, start : start + 10])).json()
+
+    def send_bulk(start):
+        cells = [as_json(clean[:, start : start + 10], cell_id=name) for name in ("a", "locked too")]
+        return client.post("/v1/samples", json={"cells": cells})
+
+    send("locked", 0), send_bulk(0)
+    with ThreadPoolExecutor(24) as pool, psycopg.connect(url) as other:
+        other.execute("SELECT 1 FROM cellgauge_states WHERE cell_id LIKE 'locked%' FOR UPDATE")
+        waiting = [pool.submit(send, "locked", 10) for _ in range(12)]  # more than there are connections
+        bulk = [pool.submit(send_bulk, 0) for _ in range(12)]
+        time.sleep(0.5)
+        assert [send(name, start)["accepted"] for name in "ab" for start in (10, 20, 30)] == [10] * 6
+        assert client.get("/v1/cells/locked").json()["samples"] == 10
+        assert not any(request.done() for request in (*waiting, *bulk))
+        other.rollback()
+        assert sum(request.result()["accepted"] for request in waiting) == 10
+        assert {request.result().status_code for request in bulk} == {200}
+
+
+def test_workers_end_when_their_parent_is_killed(serve):
+    server = serve("--workers", 2)
+    workers = psutil.Process(server.process.pid).children()
+    assert len(workers) >= 2
+    server.process.kill()
+    deadline = time.monotonic() + 120
+    while any(map(is_running, workers)):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+    server.process.wait()
+    assert server.start().client.get("/v2/health/ready").status_code == 200
+
+
+def is_running(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() != psutil.STATUS_ZOMBIE
+    return False

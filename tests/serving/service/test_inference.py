@@ -63,8 +63,10 @@ def test_tritonclient_gets_what_onnx_runtime_gives(serve, bundle, features):
             client.infer("absent", [tensor], headers=auth())
         with pytest.raises(InferenceServerException, match="token"):
             client.infer("plelm", [tensor])
-        with pytest.raises(InferenceServerException, match="uncompressed"):
-            client.infer("plelm", [tensor], headers=auth(), request_compression_algorithm="gzip")
+        for packing in ("gzip", "deflate"):
+            packed = client.infer(name, [tensor], headers=auth(), request_compression_algorithm=packing)
+            for output in expected:
+                np.testing.assert_array_equal(packed.as_numpy(output), result.as_numpy(output))
 
 
 def test_json_is_flat_or_nested_and_mistakes_are_named(serve, bundle, features):

@@ -6,7 +6,7 @@ import pytest
 import cellgauge
 from cellgauge.serving.gauge.gauge import Gauge
 from cellgauge.serving.service.batch import SampleBatch
-from cellgauge.serving.service.ingest import ingest
+from cellgauge.serving.service.estimation.ingest import ingest
 from cellgauge.serving.service.schemas import BatchOptions
 
 
@@ -18,7 +18,7 @@ class Stream:
         batch = SampleBatch(["a"], [BatchOptions(**options)], np.array(readings), np.array([0, readings.shape[1]]))
         outcome = ingest(self.gauge, batch, self.saved)
         self.saved |= outcome.saved
-        self.latest = outcome.latest.get("a", self.latest)
+        self.latest, self.warning = outcome.latest.get("a", self.latest), outcome.warnings["a"]
         return {name: count for name, count in outcome.counts["a"].items() if count}
 
     @property
@@ -37,7 +37,7 @@ def assert_same(bundle, state, expected, readings):
     later = cellgauge.Log(np.nanmax(readings[0]) + np.arange(1.0, 4.0), np.full(3, -1.0), np.full(3, 3.7))
     got, wanted = (cellgauge.Monitor(bundle, state=saved).run(later) for saved in (state, expected))
     assert list(got.pop("flags")) == list(wanted.pop("flags"))
-    np.testing.assert_allclose(got, wanted, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(got.astype(float), wanted.astype(float), rtol=0, atol=1e-9)
 
 
 def send_chaotically(stream, readings, random, with_offsets):
@@ -121,4 +121,50 @@ def test_one_time_from_the_future_does_not_make_all_later_samples_late(bundle, c
     readings[0, 99] += 1e6
     stream.send(readings[:, :100])
     assert stream.send(readings[:, 100:]) == {"accepted": 98, "rejected": 2}
+    assert_same(bundle, stream.state, state_after(bundle, readings), clean)
+
+
+@pytest.mark.parametrize("wild", [1, 2, 3, 40])
+@pytest.mark.parametrize("first_wild", [0, 100])
+@pytest.mark.parametrize("size", [1, 50])
+def test_a_cell_recovers_from_samples_dated_years_ahead(bundle, clean, wild, first_wild, size):
+    readings, stream, end = clean[:, :240].copy(), Stream(bundle), first_wild + wild
+    readings[0, first_wild:end] += 20 * 365 * 86400
+    stream.send(readings[:, :end])
+    for start in range(end, 240, size):
+        assert "late" not in stream.send(readings[:, start : start + size])
+    assert stream.latest["time_s"] == readings[0, -1]
+    assert_same(bundle, stream.state, state_after(bundle, readings), clean)
+
+
+def test_with_offsets_only_samples_that_were_taken_count_as_sent_again(bundle, clean):
+    stream = Stream(bundle)
+    stream.send(clean[:, :100], offset=0)
+    stream.send(clean[:, 200:300], offset=200)
+    assert stream.send(clean[:, 100:200], offset=100) == {"late": 100}
+    assert stream.warning.startswith("offset:")
+    assert stream.send(clean[:, 50:320], offset=50) == {"skipped": 150, "late": 100, "accepted": 20}
+
+
+@pytest.mark.parametrize("declared", [True, False])
+def test_a_counter_that_restarts_while_the_clock_goes_on_loses_nothing(bundle, clean, declared):
+    stream = Stream(bundle)
+    stream.send(clean[:, :300], offset=0)
+    assert stream.send(clean[:, 300:350], offset=0, clock_reset=declared) == {"accepted": 50}
+    assert (stream.warning is None) == declared
+    assert stream.send(clean[:, 300:350], offset=0, clock_reset=declared) == {"skipped": 50}
+    assert stream.send(clean[:, 340:400], offset=40) == {"skipped": 10, "accepted": 50}
+    assert stream.latest["samples"] == 400
+    assert_same(bundle, stream.state, state_after(bundle, clean[:, :400]), clean)
+
+
+def test_a_restart_of_counter_and_clock_shows_until_it_is_declared(bundle, clean):
+    readings, stream = clean[:, :900].copy(), Stream(bundle)
+    readings[0, 700:] -= readings[0, 700]
+    stream.send(readings[:, :700], offset=0)
+    for offset in (0, 50, 100):
+        assert stream.send(readings[:, 700 + offset : 750 + offset], offset=offset) == {"late": 50}
+        assert "clock_reset" in stream.warning
+    assert stream.send(readings[:, 700:800], offset=0, clock_reset=True) == {"accepted": 98, "rejected": 2}
+    assert stream.send(readings[:, 800:], offset=100) == {"accepted": 100}
     assert_same(bundle, stream.state, state_after(bundle, readings), clean)

@@ -1,5 +1,6 @@
 """Changing the model of a running service."""
 
+import socket
 import time
 from dataclasses import replace
 
@@ -70,3 +71,26 @@ def test_the_service_follows_an_alias(serve, bundle, successor, clean, as_json, 
     reply = server.client.post("/v1/cells/a/samples", json=as_json(clean[:, 100:200])).json()
     assert (reply["model"], reply["samples"]) == (successor.id, 200)
     assert server.client.get("/v1/model").json()["version"] == 2
+
+
+def test_the_last_good_bundle_is_served_while_the_registry_is_away(serve, store_flags, bundle, tmp_path, monkeypatch):
+    from cellgauge.pipelines.register import register
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri := f"sqlite:///{tmp_path}/mlflow.db")
+    register(bundle, "nmc")
+    server = serve(*store_flags, bundle="models:/nmc/1")
+    assert server.client.get("/v1/model").json()["refused"] is None
+    server.kill()
+    with socket.socket() as not_listening:
+        not_listening.bind(("127.0.0.1", 0))
+        server.environment["MLFLOW_TRACKING_URI"] = f"http://127.0.0.1:{not_listening.getsockname()[1]}"
+        server.environment["MLFLOW_HTTP_REQUEST_MAX_RETRIES"] = "0"
+        model = server.start().client.get("/v1/model").json()
+        assert (model["model"], model["version"]) == (bundle.id, 1)
+        assert "last good" in model["refused"] and "last good" in server.output
+        one = {"time_s": [0], "current_a": [0], "voltage_v": [3.7]}
+        assert server.client.post("/v1/cells/a/samples", json=one).json()["model"] == bundle.id
+    server.kill()
+    server.environment["MLFLOW_TRACKING_URI"] = uri
+    assert server.start().client.get("/v1/model").json()["refused"] is None

@@ -61,8 +61,8 @@ function showRows(cells, fleet) {
 function fillRow(row, cell, fleet) {
   const texts = {
     name: cell.cell_id,
-    soh: percent(cell.soh),
-    range: interval(cell),
+    soh: percent(cell.soh_measured ? cell.soh : null),
+    range: cell.soh_measured ? interval(cell) : "unmeasured",
     soc: percent(cell.soc, 0),
     resistance: ratio(cell.resistance_ratio),
     updated: ago(cell.updated_unix_s),

@@ -20,7 +20,8 @@ export function showOverview(fleet) {
   };
   for (const [id, text] of Object.entries(texts)) setText(byId(id), text);
   byId("flag-counts").title = texts["flag-counts"];
-  drawDistribution(byId("distribution"), fleet.soh_histogram, edges);
+  if (fleet.soh_mean === null) byId("distribution").replaceChildren();
+  else drawDistribution(byId("distribution"), fleet.soh_histogram, edges);
   byId("classes").replaceChildren(...classRanges(edges).map((range, index) => legendItem(range, index + 1, fleet)).reverse());
 }
 

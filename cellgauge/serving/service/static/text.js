@@ -2,7 +2,7 @@
 
 export const byId = (id) => document.getElementById(id);
 export const count = (number) => number.toLocaleString("en");
-export const percent = (fraction, digits = 1) => `${(100 * fraction).toFixed(digits)}%`;
+export const percent = (fraction, digits = 1) => (fraction === null ? "–" : `${(100 * fraction).toFixed(digits)}%`);
 export const wholePercent = (fraction) => `${Number((100 * fraction).toFixed(1))}%`;
 export const interval = (cell) => `${(100 * cell.soh_low).toFixed(1)}–${percent(cell.soh_high)}`;
 export const ratio = (number) => (number === null ? "–" : `${number.toFixed(2)}×`);

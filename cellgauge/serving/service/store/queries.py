@@ -1,13 +1,14 @@
 """Reading the fleet from the database. The results have the fields of the replies in `schemas`."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any, Literal
 
-from sqlalchemy import ColumnElement, Connection, func, literal_column, select
+from sqlalchemy import ColumnElement, Connection, case, func, literal_column, select
 
 from cellgauge.data.screening import FLAG_NAMES
-from cellgauge.serving.service import history
-from cellgauge.serving.service.tables import CELLS, HISTORY
+from cellgauge.serving.service.estimation import history
+from cellgauge.serving.service.store.tables import CELLS, HISTORY
 
 Sort = Literal["attention", "cell_id", "soh", "soc", "resistance_ratio", "updated_unix_s", "samples"]
 Order = Literal["asc", "desc"]
@@ -34,14 +35,18 @@ def read_history(connection: Connection, cell_id: str) -> dict[str, Any] | None:
 def read_page(
     connection: Connection, search: str, flagged: bool | None, sort: Sort, order: Order, offset: int, limit: int
 ) -> dict[str, Any]:
-    """A page of the cells whose ID holds the text. `attention` puts the flagged first, and then the weakest."""
-    unflagged = CELLS.c.flags == ""
+    """A page of the cells whose ID holds the text. `attention` puts the flagged first, and then the weakest.
+
+    An unmeasured cell has no place in an order by SOH, so it comes after the others either way.
+    """
+    unflagged, soh = CELLS.c.flags == "", case((CELLS.c.soh_measured, CELLS.c.soh))
     wanted: list[ColumnElement[bool]] = []
     if search:
         wanted.append(CELLS.c.folded_id.contains(search.casefold(), autoescape=True))
     if flagged is not None:
         wanted.append(~unflagged if flagged else unflagged)
-    keys: list[ColumnElement[Any]] = [unflagged, CELLS.c.soh] if sort == "attention" else [CELLS.c[sort]]
+    by_health: dict[str, list[ColumnElement[Any]]] = {"attention": [unflagged], "soh": []}
+    keys = [*by_health[sort], soh, CELLS.c.soh] if sort in by_health else [CELLS.c[sort]]
     ordering = [(key.desc() if order == "desc" else key.asc()).nulls_last() for key in keys]
     page = select(*CELL_COLUMNS).where(*wanted).order_by(*ordering, CELLS.c.cell_id).offset(offset).limit(limit)
     return {
@@ -53,29 +58,33 @@ def read_page(
 
 
 def read_fleet(connection: Connection) -> dict[str, Any]:
-    """Counts by SOH, class and flag, from one scan."""
+    """Counts by SOH, class and flag, from one scan. An unmeasured cell counts only as a cell, and by its flags."""
     soh = CELLS.c.soh
-    groups = func.floor(soh * literal_column(str(_BINS_PER_UNIT))), CELLS.c.soh_class, CELLS.c.flags
-    rows = connection.execute(select(*groups, func.count(), func.sum(soh), func.min(soh)).group_by(*groups)).all()
+    groups = func.floor(soh * literal_column(str(_BINS_PER_UNIT))), *CELLS.c["soh_class", "flags", "soh_measured"]
+    totals = func.count(), func.sum(soh), func.min(soh)
+    rows: Sequence[Any] = connection.execute(select(*groups, *totals).group_by(*groups)).all()
     bins, classes, flags = Counter[int](), Counter[int](), Counter(dict.fromkeys(FLAG_NAMES, 0))
     cells = flagged = 0
-    for soh_bin, soh_class, names, count, _, _ in rows:
+    for soh_bin, soh_class, names, soh_measured, count, _, _ in rows:
         cells += count
-        bins[int(soh_bin)] += count
-        classes[soh_class] += count
+        if soh_measured:
+            bins[int(soh_bin)] += count
+            classes[soh_class] += count
         if names:
             flagged += count
             flags.update(dict.fromkeys(names.split("|"), count))
+    measured = [row for row in rows if row.soh_measured]
     edges = range(min(bins), max(bins) + 2) if bins else range(0)
     return {
         "cells": cells,
         "flagged": flagged,
         "flags": flags,
-        "soh_mean": sum(total for *_, total, _ in rows) / cells if cells else None,
-        "soh_min": min((lowest for *_, lowest in rows), default=None),
+        "soh_mean": sum(total for *_, total, _ in measured) / bins.total() if measured else None,
+        "soh_min": min((lowest for *_, lowest in measured), default=None),
         "classes": {str(soh_class): count for soh_class, count in sorted(classes.items())},
         "soh_histogram": {
             "edges": [edge / _BINS_PER_UNIT for edge in edges],
             "counts": [bins[edge] for edge in edges[:-1]],
         },
+        "unmeasured": cells - bins.total(),
     }

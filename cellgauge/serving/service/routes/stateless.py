@@ -9,14 +9,20 @@ from fastapi import APIRouter
 from cellgauge.errors import CellgaugeError
 from cellgauge.serving.service.batch import from_json
 from cellgauge.serving.service.context import Service
-from cellgauge.serving.service.ingest import Fields, Saved, ingest
-from cellgauge.serving.service.receipts import RECEIPTS
-from cellgauge.serving.service.schemas import LARGEST_COUNT, Latest, ReplyWithState, SamplesWithState
+from cellgauge.serving.service.estimation.ingest import Fields, Saved, ingest, reply_of
+from cellgauge.serving.service.ordering.receipts import RECEIPTS
+from cellgauge.serving.service.schemas import Latest, ReplyWithState, SamplesWithState
+from cellgauge.serving.service.settings import LARGEST_COUNT
+from cellgauge.serving.service.store.migrations import upgrade_receipts
 
 router = APIRouter(prefix="/v1", tags=["cells"])
 
 _NAMELESS = ""
-_FORMAT = "1"
+_FORMATS = ("1", "2")
+
+
+class _Carried(Latest):
+    soh_measured: bool = True  # format 1 did not record it, and the store assumes the same
 
 
 @router.post("/estimate", response_model=ReplyWithState)
@@ -27,35 +33,36 @@ def estimate(samples: SamplesWithState, service: Service) -> Fields:
     outcome = ingest(model.gauge, from_json([_NAMELESS], [samples]), {_NAMELESS: saved} if saved else {})
     service.metrics.count_samples(model.id, outcome)
     if latest is None or outcome.latest:
-        latest = Latest.model_validate(outcome.latest[_NAMELESS])
+        latest = _Carried.model_validate(outcome.latest[_NAMELESS])
+    if outcome.saved:
         state = _pack(outcome.saved[_NAMELESS], latest)
-    return latest.model_dump() | outcome.counts[_NAMELESS] | {"state": state}
+    return reply_of(latest.model_dump(), outcome, _NAMELESS) | {"state": state}
 
 
-def _pack(saved: Saved, latest: Latest) -> str:
+def _pack(saved: Saved, latest: _Carried) -> str:
     """The estimate travels too, since it is the answer to a request that holds nothing new."""
     parts = (base64.urlsafe_b64encode(part).decode() for part in (*saved, latest.model_dump_json().encode()))
-    text = ".".join([_FORMAT, *parts])
+    text = ".".join([_FORMATS[-1], *parts])
     return f"{text}.{_checksum(text)}"
 
 
-def _unpack(state: str) -> tuple[Saved, Latest]:
+def _unpack(state: str) -> tuple[Saved, _Carried]:
     text, _, checksum = state.rpartition(".")
     version, *parts = text.split(".")
     try:
         monitor, receipts, latest = map(base64.urlsafe_b64decode, parts)
-        if version == _FORMAT and checksum == _checksum(text) and _are_possible(receipts):
-            return Saved(monitor, receipts), Latest.model_validate_json(latest)
+        if version in _FORMATS and checksum == _checksum(text) and _are_possible(receipts):
+            return Saved(monitor, receipts), _Carried.model_validate_json(latest)
     except ValueError:
         pass
     raise CellgaugeError("state: is damaged or from a newer release. Send the last reply's state unchanged, or none.")
 
 
 def _are_possible(receipts: bytes) -> bool:
-    """Only the count is used as an index. It may have gone on from the largest offset."""
-    return (
-        len(receipts) == RECEIPTS.itemsize and 0 <= np.frombuffer(receipts, RECEIPTS)["samples"][0] <= 2 * LARGEST_COUNT
-    )
+    """Only the counts are used to index. They may have gone on from the largest offset."""
+    own = np.frombuffer(upgrade_receipts(receipts), RECEIPTS)[0]
+    counts = [int(own["samples"]), int(own["samples"]) - int(own["origin"]), *own["missing"].ravel().tolist()]
+    return all(0 <= count <= 2 * LARGEST_COUNT for count in counts)
 
 
 def _checksum(text: str) -> str:

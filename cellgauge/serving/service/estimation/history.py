@@ -7,7 +7,7 @@ whole life evenly, and does not depend on how the samples were batched or on the
 import numpy as np
 from numpy.typing import NDArray
 
-FIELDS = ("time_s", "soc", "soc_std", "soh", "soh_low", "soh_high", "flags")
+FIELDS = ("time_s", "soc", "soc_std", "soh", "soh_low", "soh_high", "flags", "soh_measured")
 MOST_POINTS = 256
 
 Counts = NDArray[np.int64]

@@ -5,10 +5,10 @@ from contextlib import suppress
 
 from sqlalchemy import BindParameter, Connection, bindparam, literal_column, select
 
-from cellgauge.serving.service.database import Database, RaceError
-from cellgauge.serving.service.ingest import Fields, Outcome, Saved
-from cellgauge.serving.service.queries import CELL_COLUMNS
-from cellgauge.serving.service.tables import CELLS, FACTS, HISTORY, STATES
+from cellgauge.serving.service.estimation.ingest import Fields, Outcome, Saved
+from cellgauge.serving.service.store.database import Database, RaceError
+from cellgauge.serving.service.store.queries import CELL_COLUMNS
+from cellgauge.serving.service.store.tables import CELLS, FACTS, HISTORY, STATES
 
 Advance = Callable[[Mapping[str, Saved]], Outcome]
 
@@ -17,6 +17,7 @@ _ATTEMPTS = 8
 _IDS: BindParameter[str] = bindparam("ids", expanding=True)
 # Everybody locks in the same order, so two bulk requests wait for each other and do not deadlock.
 _LOCK_STATES = select(STATES).where(STATES.c.cell_id.in_(_IDS)).order_by(STATES.c.cell_id).with_for_update()
+_LOCK_STATES_NOW = _LOCK_STATES.with_for_update(nowait=True)
 _READ_CELLS = select(*CELL_COLUMNS).where(CELLS.c.cell_id.in_(_IDS))
 _REPLACE_STATE = (
     STATES.update()
@@ -37,19 +38,20 @@ class Store:
         self._add_point, self._thin = database.sql(HISTORY.insert()), database.sql(_THIN)
         self._put_cell = database.sql(database.upsert(CELLS))
 
-    def update(self, cell_ids: Sequence[str], advance: Advance) -> tuple[Outcome, dict[str, Fields]]:
+    def update(self, cell_ids: Sequence[str], advance: Advance, queue: bool) -> tuple[Outcome, dict[str, Fields]]:
         """Commit what `advance` makes of the cells' saved states. Return that, and every cell's latest estimate.
 
         A new cell has no row to lock. If two writers both create it, the loser starts again and finds it there.
+        A locked cell raises `LockedError`: at once, or with `queue` after a moment in the queue for its lock.
         """
         for _ in range(_ATTEMPTS - 1):
             with suppress(RaceError):
-                return self._update(cell_ids, advance)
-        return self._update(cell_ids, advance)
+                return self._update(cell_ids, advance, queue)
+        return self._update(cell_ids, advance, queue)
 
     def delete(self, cell_id: str) -> bool:
         """Forget a cell. Return whether it was there."""
-        with self.database.writing() as connection:
+        with self.database.writing(patient=False) as connection:
             if not connection.execute(STATES.delete().where(STATES.c.cell_id == cell_id)).rowcount:
                 return False
             for table in (CELLS, HISTORY):
@@ -71,9 +73,9 @@ class Store:
         with self.database.writing() as connection:
             connection.execute(self.database.upsert(FACTS), {"name": "model", "value": model_id})
 
-    def _update(self, cell_ids: Sequence[str], advance: Advance) -> tuple[Outcome, dict[str, Fields]]:
-        with self.database.writing() as connection:
-            locked = connection.execute(_LOCK_STATES, {"ids": cell_ids})
+    def _update(self, cell_ids: Sequence[str], advance: Advance, queue: bool) -> tuple[Outcome, dict[str, Fields]]:
+        with self.database.writing(patient=False) as connection:
+            locked = connection.execute(_LOCK_STATES if queue else _LOCK_STATES_NOW, {"ids": cell_ids})
             saved = {cell_id: Saved(monitor, receipts) for cell_id, monitor, receipts in locked}
             outcome = advance(saved)
             self._write(connection, outcome, saved)

@@ -1,23 +1,23 @@
-"""What stands before every route: the token, the limit on the body, and the request metrics."""
+"""What stands before every route: the token, the limit on the body, the query's names, and the metrics."""
 
 import hmac
 import ipaddress
 import time
-from urllib.parse import urlsplit
+from urllib.parse import parse_qsl, quote, urlsplit
 
 from starlette.datastructures import Headers
-from starlette.exceptions import HTTPException
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from cellgauge.serving.service.metrics import Metrics
 from cellgauge.serving.service.problems import refusal
+from cellgauge.serving.service.routes.bodies import TOO_LARGE, plain_body
 from cellgauge.serving.service.settings import MAX_BODY_BYTES, ServiceSettings
 
 HEALTH_PATHS = ("/v2/health/live", "/v2/health/ready")
 
 _PAGES_WITHOUT_DATA = ("/", "/docs", "/openapi.json")  # a browser cannot send a token when it opens a page
-_TOO_LARGE = f"body: is larger than {MAX_BODY_BYTES // 2**20} MiB. Split it into several requests."
+_IGNORED_HEADER, _MOST_NAMED, _LONGEST_NAME = b"cellgauge-ignored-parameters", 10, 32
 
 
 def is_loopback(host: str) -> bool:
@@ -45,12 +45,15 @@ class Guard:
             if message["type"] == "http.response.start":
                 status = message["status"]
                 message["headers"] = [*message.get("headers", ()), (b"x-content-type-options", b"nosniff")]
+                if status not in (401, 403) and (ignored := _ignored_parameters(scope)):
+                    message["headers"].append((_IGNORED_HEADER, ignored.encode()))
             await send(message)
 
         if scope["path"].startswith("/v1/cells/"):  # route before decoding, so that an ID may hold a slash
             scope["path"] = scope["raw_path"].decode("latin-1")
+        receive = plain_body(receive, Headers(scope=scope).get("content-encoding", ""))
         try:
-            await (self._refusal(scope) or self._app)(scope, _limited(receive), send_and_note)
+            await (self._refusal(scope) or self._app)(scope, receive, send_and_note)
         finally:
             route = getattr(scope.get("route"), "path", "other")
             self._metrics.count_request(route, status, time.perf_counter() - start_s)
@@ -67,7 +70,7 @@ class Guard:
             return refusal(path, 401, message, {"WWW-Authenticate": "Bearer"})
         length = headers.get("content-length", "")
         if length.isdecimal() and int(length) > MAX_BODY_BYTES:
-            return refusal(path, 413, _TOO_LARGE)
+            return refusal(path, 413, TOO_LARGE)
         return None
 
     def _foreign(self, headers: Headers) -> str | None:
@@ -92,16 +95,11 @@ def _carries(headers: Headers, token: str) -> bool:
     return scheme.lower() == "bearer" and hmac.compare_digest(given.strip().encode("latin-1"), token.encode())
 
 
-def _limited(receive: Receive) -> Receive:
-    """A chunked body declares no length, so it is counted as it comes."""
-    size = 0
-
-    async def receive_within_limit() -> Message:
-        nonlocal size
-        message = await receive()
-        size += len(message.get("body", b""))
-        if size > MAX_BODY_BYTES:
-            raise HTTPException(413, _TOO_LARGE)
-        return message
-
-    return receive_within_limit
+def _ignored_parameters(scope: Scope) -> str:
+    """The names in the query that its route does not take, percent-encoded so that they stay text in a header."""
+    if not scope["query_string"] or "route" not in scope:
+        return ""
+    route = scope["app"].openapi()["paths"].get(scope["route"].path, {}).get(scope["method"].lower(), {})
+    known = {parameter["name"] for parameter in route.get("parameters", ()) if parameter["in"] == "query"}
+    given = dict(parse_qsl(scope["query_string"].decode(errors="replace"), keep_blank_values=True))
+    return ", ".join([quote(name[:_LONGEST_NAME], safe="") for name in given if name not in known][:_MOST_NAMED])

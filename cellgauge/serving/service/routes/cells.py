@@ -10,11 +10,12 @@ from pydantic import AfterValidator, ValidationError
 from pydantic_core import to_json
 from starlette.requests import ClientDisconnect
 
-from cellgauge.serving.service import queries, schemas
+from cellgauge.serving.service import schemas
 from cellgauge.serving.service.batch import ARROW_STREAM, SampleBatch, from_arrow, from_json
 from cellgauge.serving.service.context import Service
-from cellgauge.serving.service.ingest import Fields
-from cellgauge.serving.service.settings import MAX_CELLS, MAX_ID_LENGTH, MAX_PAGE_CELLS
+from cellgauge.serving.service.estimation.ingest import Fields
+from cellgauge.serving.service.settings import LARGEST_COUNT, MAX_CELLS, MAX_ID_LENGTH, MAX_PAGE_CELLS
+from cellgauge.serving.service.store import queries
 
 router = APIRouter(prefix="/v1", tags=["cells"])
 
@@ -62,7 +63,8 @@ async def add_bulk_samples(request: Request, service: Service) -> Response:
     except ClientDisconnect as error:
         raise HTTPException(400, "body: ended early.") from error
     parse = from_arrow if media_type == ARROW_STREAM else _parse_bulk
-    return await run_in_threadpool(lambda: _json({"cells": service.intake.commit(parse(body))}))
+    cells = await service.intake.commit_batch(await run_in_threadpool(parse, body))
+    return await run_in_threadpool(_json, {"cells": cells})
 
 
 @router.get("/cells", response_model=schemas.CellPage)
@@ -72,7 +74,7 @@ def list_cells(
     flagged: bool | None = None,
     sort: queries.Sort = "attention",
     order: queries.Order = "asc",
-    offset: Annotated[int, Query(ge=0, le=schemas.LARGEST_COUNT)] = 0,
+    offset: Annotated[int, Query(ge=0, le=LARGEST_COUNT)] = 0,
     limit: Annotated[int, Query(ge=1, le=MAX_PAGE_CELLS)] = 100,
 ) -> Fields:
     """List the cells whose ID holds `search`, in any case. By default the flagged come first, then the weakest."""
@@ -95,9 +97,9 @@ def get_history(cell_id: PathId, service: Service) -> Fields:
 
 
 @router.delete("/cells/{cell_id}", status_code=204)
-def delete_cell(cell_id: PathId, service: Service) -> None:
+async def delete_cell(cell_id: PathId, service: Service) -> None:
     """Forget a cell and its history, as when it is swapped for another."""
-    _found(service.store.delete(cell_id), cell_id)
+    _found(await service.intake.delete(cell_id), cell_id)
 
 
 @router.get("/fleet", response_model=schemas.Fleet)

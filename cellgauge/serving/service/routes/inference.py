@@ -16,7 +16,7 @@ from cellgauge.errors import CellgaugeError
 from cellgauge.features.windows import FEATURES, N_FEATURES
 from cellgauge.serving.gauge.graphs import open_graph
 from cellgauge.serving.service.context import Service
-from cellgauge.serving.service.tensors import (
+from cellgauge.serving.service.routes.tensors import (
     DATATYPE,
     JSON_LENGTH_HEADER,
     InferenceRequest,
@@ -114,8 +114,6 @@ def model_ready(graph: NamedGraph) -> dict[str, Any]:
 @router.post("/models/{name}/infer", openapi_extra=_BODY)
 async def infer(graph: NamedGraph, request: Request) -> Response:
     """Run a model on rows of window features, sent as JSON or by the binary tensor extension."""
-    if request.headers.get("Content-Encoding", "identity") != "identity":
-        raise HTTPException(415, "Content-Encoding is not supported. Send the body uncompressed.")
     try:
         return await run_in_threadpool(_answer, graph, await request.body(), request.headers.get(JSON_LENGTH_HEADER))
     except CellgaugeError as error:

@@ -1,8 +1,21 @@
-"""The store's schema. Any change to it, or to the receipts, needs a new version and a migration."""
+"""The store's schema. Any change to it, or to the receipts, needs a new version and a step in `migrations`."""
 
-from sqlalchemy import DDL, BigInteger, Column, Double, Integer, LargeBinary, MetaData, Table, Text, event
+from sqlalchemy import (
+    DDL,
+    BigInteger,
+    Boolean,
+    Column,
+    Double,
+    Integer,
+    LargeBinary,
+    MetaData,
+    Table,
+    Text,
+    event,
+    true,
+)
 
-SCHEMA_VERSION = 1
+SCHEMA_VERSION = 2
 
 METADATA = MetaData()
 
@@ -11,6 +24,11 @@ _ID = Text().with_variant(Text(collation="C"), "postgresql")  # so that both dat
 
 def _numbers(*names: str) -> list[Column[float]]:
     return [Column(name, Double, nullable=False) for name in names]
+
+
+def _measured() -> Column[bool]:
+    """Schema 1 did not record it, and its cells stay in the fleet's figures."""
+    return Column("soh_measured", Boolean, nullable=False, server_default=true())
 
 
 FACTS = Table(
@@ -44,6 +62,7 @@ CELLS = Table(
     Column("model", Text, nullable=False),
     Column("samples", BigInteger, nullable=False),
     Column("updated_unix_s", Double, nullable=False),
+    _measured(),
     sqlite_with_rowid=False,
 )
 """The latest estimates, apart from the bulky states so that lists scan little. An index would slow every write."""
@@ -56,8 +75,19 @@ HISTORY = Table(
     Column("time_s", Double),
     *_numbers("soc", "soc_std", "soh", "soh_low", "soh_high"),
     Column("flags", Text, nullable=False),
+    _measured(),
     sqlite_with_rowid=False,
 )
+
+BUNDLES = Table(
+    "cellgauge_bundles",
+    METADATA,
+    Column("source", Text, primary_key=True),
+    Column("model", Text, nullable=False),
+    Column("version", Text, nullable=False),  # its place in the registry, as JSON
+    Column("files", LargeBinary, nullable=False),  # a ZIP archive
+)
+"""The last good bundle from each source."""
 
 # Rows that are rewritten all day stay uncompressed and in their table, with room on the page for the next version.
 for _table, _tuning in ((STATES, "toast_tuple_target = 8160, fillfactor = 50"), (CELLS, "fillfactor = 70")):

@@ -8,7 +8,7 @@ from fastapi.responses import FileResponse
 
 from cellgauge.errors import require_extra
 
-_OWN = Path(__file__).with_name("static")
+_OWN = Path(__file__).parents[1] / "static"
 _SWAGGER_FILES = ("swagger-ui-bundle.js", "swagger-ui.css")
 
 # Python's own table of media types reads the Windows registry, which often calls scripts plain text.

@@ -15,15 +15,19 @@ from cellgauge._types import Records
 from cellgauge.data.screening import BAD_SAMPLE
 from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.soh.resistance import resistance_ratio
-from cellgauge.serving.gauge.estimate import FLAG_TEXTS, Estimate
+from cellgauge.serving.gauge.estimate import COLUMNS, FLAG_TEXTS
 from cellgauge.serving.gauge.gauge import Gauge
 from cellgauge.serving.gauge.passes import ROW, Bounds
 from cellgauge.serving.gauge.state import STATE, decode_state, encode_state
-from cellgauge.serving.service import history
 from cellgauge.serving.service.batch import SampleBatch
+from cellgauge.serving.service.estimation import history
+from cellgauge.serving.service.estimation.causes import order_cause, reading_causes
+from cellgauge.serving.service.ordering.offsets import REFUSED
+from cellgauge.serving.service.ordering.receipts import RECEIPTS, acknowledge, fingerprint, new_receipts
+from cellgauge.serving.service.ordering.sifting import NO_OFFSET, sift
 from cellgauge.serving.service.problems import ConflictError
-from cellgauge.serving.service.receipts import NO_OFFSET, RECEIPTS, acknowledge, fingerprint, new_receipts, sift
 from cellgauge.serving.service.schemas import READINGS
+from cellgauge.serving.service.store.migrations import upgrade_receipts
 
 Fields = dict[str, Any]
 
@@ -40,11 +44,11 @@ class Saved(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a batch did. Cells without a new sample appear only in `counts`.
+    """What a batch did. A cell without a new sample is not in `latest`, nor in `saved` unless its receipts changed.
 
     Attributes
     ----------
-    counts
+    counts, warnings
         The fields of `schemas.Counts` for each cell of the batch.
     saved, latest
         The new state, and the fields of `schemas.Cell`.
@@ -55,6 +59,7 @@ class Outcome:
     """
 
     counts: dict[str, Fields]
+    warnings: dict[str, str | None]
     saved: dict[str, Saved]
     latest: dict[str, Fields]
     points: list[Fields]
@@ -70,7 +75,10 @@ def ingest(gauge: Gauge, batch: SampleBatch, saved: Mapping[str, Saved]) -> Outc
     for name, values in zip(READINGS, batch.readings, strict=True):
         rows[name] = values
     old_samples = receipts["samples"].copy()
-    skipped, late = _sift(gauge, batch, states, receipts, rows, prints)
+    causes = reading_causes(batch, receipts, gauge.constants)
+    skipped, late, counters = _sift(gauge, batch, states, receipts, rows, prints)
+    for cell in np.flatnonzero(late | counters).tolist():
+        causes[cell] = causes[cell] or order_cause(batch, cell, late[cell], counters[cell])
     sizes = np.diff(batch.bounds)
     taken = sizes - skipped - late
     if skipped.any() or late.any():
@@ -84,12 +92,14 @@ def ingest(gauge: Gauge, batch: SampleBatch, saved: Mapping[str, Saved]) -> Outc
     rejected = np.diff(np.searchsorted(np.flatnonzero(rows["flags"] & BAD_SAMPLE), bounds))
     tallies = np.array([taken - rejected, rejected, skipped, late]).T.tolist()
     ids, moved = batch.cell_ids, np.flatnonzero(taken).tolist()
+    changed = np.flatnonzero((taken > 0) | (counters == REFUSED)).tolist()
     return Outcome(
         counts={
             cell_id: dict(zip(("accepted", "rejected", "skipped", "late"), tally, strict=True))
             for cell_id, tally in zip(ids, tallies, strict=True)
         },
-        saved={ids[k]: Saved(encode_state(states[k : k + 1]), receipts[k : k + 1].tobytes()) for k in moved},
+        warnings=dict(zip(ids, causes, strict=True)),
+        saved={ids[k]: Saved(encode_state(states[k : k + 1]), receipts[k : k + 1].tobytes()) for k in changed},
         latest=_latest(gauge, batch, moved, states, receipts["samples"], rows[bounds[1:][moved] - 1]),
         points=_points(batch, rows, bounds, receipts["samples"]),
         strides={ids[k]: stride for k, stride in history.outgrown(old_samples, receipts["samples"])},
@@ -98,34 +108,41 @@ def ingest(gauge: Gauge, batch: SampleBatch, saved: Mapping[str, Saved]) -> Outc
     )
 
 
+def reply_of(latest: Fields, outcome: Outcome, cell_id: str) -> Fields:
+    """A cell's estimate and what became of its samples, with `soh_measured` last."""
+    reply = latest | outcome.counts[cell_id]
+    reply["warning"] = outcome.warnings[cell_id]
+    reply["soh_measured"] = reply.pop("soh_measured")
+    return reply
+
+
 def _restore(gauge: Gauge, batch: SampleBatch, saved: Mapping[str, Saved]) -> tuple[Records, Records]:
     states, receipts = bytearray(), bytearray()  # NumPy copies nested records field by field, which is far slower
     for cell_id, options in zip(batch.cell_ids, batch.options, strict=True):
         if cell_id in saved:
-            states += _adopted(gauge, cell_id, saved[cell_id]).tobytes()
-            receipts += saved[cell_id].receipts
+            state, own = _adopted(gauge, cell_id, saved[cell_id])
+            states += state.tobytes()
+            receipts += own
         else:
             states += gauge.new_state(options.initial_soc, initial_soh=options.initial_soh).tobytes()
             receipts += new_receipts().tobytes()
     return np.frombuffer(states, STATE), np.frombuffer(receipts, RECEIPTS)
 
 
-def _adopted(gauge: Gauge, cell_id: str, saved: Saved) -> Records:
+def _adopted(gauge: Gauge, cell_id: str, saved: Saved) -> tuple[Records, bytes]:
     try:
         state = decode_state(saved.monitor)
         gauge.adopt(state)
-        if len(saved.receipts) != RECEIPTS.itemsize:
-            raise CellgaugeError("The state is damaged.")
+        return state, upgrade_receipts(saved.receipts)
     except CellgaugeError as error:
         if not cell_id:
             raise ConflictError(f"state: {error}") from error
         raise ConflictError(f"Cell {cell_id!r} cannot carry on. {error} DELETE the cell to start afresh.") from error
-    return state
 
 
 def _sift(
     gauge: Gauge, batch: SampleBatch, states: Records, receipts: Records, rows: Records, prints: NDArray[np.uint64]
-) -> tuple[Bounds, Bounds]:
+) -> Bounds:
     offsets = np.array([NO_OFFSET if options.offset is None else options.offset for options in batch.options])
     resets = np.array([options.clock_reset for options in batch.options])
     clocks, limits = states["clock"].copy(), gauge.constants["sample_limits"]
@@ -155,7 +172,7 @@ def _latest(
 ) -> dict[str, Fields]:
     shared = {"model": f"{gauge.bundle_id:016x}", "updated_unix_s": time.time()}
     resistances, latest = states["resistance"], {}
-    for cell, fields in zip(moved, _fields(last_rows, Estimate._fields), strict=True):
+    for cell, fields in zip(moved, _fields(last_rows, tuple(COLUMNS)), strict=True):
         cell_id, ratio = batch.cell_ids[cell], _finite(resistance_ratio(resistances[cell]))
         latest[cell_id] = {"cell_id": cell_id, **fields, "resistance_ratio": ratio, "samples": int(samples[cell])}
         latest[cell_id] |= shared

@@ -26,7 +26,8 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from cellgauge.errors import CellgaugeError, require_extra
 from cellgauge.serving.service.problems import UnavailableError
-from cellgauge.serving.service.tables import FACTS, METADATA, SCHEMA_VERSION
+from cellgauge.serving.service.store.migrations import EARLIER_SCHEMAS, upgrade_tables
+from cellgauge.serving.service.store.tables import FACTS, METADATA, SCHEMA_VERSION
 
 PATIENCE_S = 20
 """How long a request waits for a lock or a connection before it gives 503."""
@@ -39,15 +40,22 @@ _POSTGRESQL_SETUP = (
 )
 _POSTGRESQL_TIMEOUTS = {"connect_timeout": "3", "tcp_user_timeout": "10000", "keepalives_idle": "5"}
 _SCHEMA_LOCK = int.from_bytes(b"cellgaug")
-_DEADLOCK = "40P01"
+_BRIEF_WAIT = "SET LOCAL lock_timeout = '50ms'"
 
 
 class RaceError(UnavailableError):
     """Another writer got in the way. The transaction was rolled back, and can be run again."""
 
 
+class LockedError(UnavailableError):
+    """Somebody else holds a row. The transaction was rolled back, and can be run again later."""
+
+
+_ERRORS: dict[str | None, type[UnavailableError]] = {"40P01": RaceError, "55P03": LockedError}  # by SQLSTATE
+
+
 class Database:
-    """A pool of connections. The schema is made or checked on first contact, so the database may start later."""
+    """A pool of connections. The schema is made, migrated or checked on first contact, which may come later."""
 
     def __init__(self, address: str) -> None:
         url = _parse(address)
@@ -66,10 +74,15 @@ class Database:
             yield connection
 
     @contextmanager
-    def writing(self) -> Iterator[Connection]:
-        """A transaction, which is on disk when the block ends. On SQLite it excludes all other writers."""
+    def writing(self, patient: bool = True) -> Iterator[Connection]:
+        """A transaction, which is on disk when the block ends. On SQLite it excludes all other writers.
+
+        Unless it is patient, a locked row soon raises `LockedError`, which frees its connection and its own rows.
+        """
         self._check_schema()
         with self._transaction() as connection:
+            if not (patient or self.is_sqlite):
+                connection.exec_driver_sql(_BRIEF_WAIT)
             yield connection
 
     def upsert(self, table: Table) -> Insert:
@@ -93,9 +106,10 @@ class Database:
                 yield connection
         except (exc.DBAPIError, exc.TimeoutError) as error:
             cause = getattr(error, "orig", error)
-            raced = isinstance(error, exc.IntegrityError) or getattr(cause, "sqlstate", None) == _DEADLOCK
+            usual = RaceError if isinstance(error, exc.IntegrityError) else UnavailableError
+            kind = _ERRORS.get(getattr(cause, "sqlstate", None), usual)
             reason = str(cause).strip().partition("\n")[0]
-            raise (RaceError if raced else UnavailableError)(f"The store {self.name} failed: {reason}") from error
+            raise kind(f"The store {self.name} failed: {reason}") from error
 
     @contextmanager
     def _transaction(self) -> Iterator[Connection]:
@@ -116,6 +130,9 @@ class Database:
             if version is None:
                 METADATA.create_all(connection)
                 connection.execute(FACTS.insert().values(name="schema_version", value=str(SCHEMA_VERSION)))
+            elif version in EARLIER_SCHEMAS:
+                upgrade_tables(connection)
+                connection.execute(FACTS.update().filter_by(name="schema_version").values(value=str(SCHEMA_VERSION)))
             elif version != str(SCHEMA_VERSION):
                 raise SchemaError(
                     f"The store {self.name} has schema {version}, and this release reads schema {SCHEMA_VERSION}. "

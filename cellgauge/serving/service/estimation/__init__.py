@@ -1,0 +1,1 @@
+"""Moving batteries on by their samples. It knows neither HTTP nor SQL."""

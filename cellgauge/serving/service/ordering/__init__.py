@@ -1,0 +1,1 @@
+"""Which samples are new, which were sent before, and which are late."""
