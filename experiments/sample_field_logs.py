@@ -85,6 +85,22 @@ FIELD_LOGS = {
         _BOTH,
         lambda lines: sorted(lines, key=lambda line: line.split(",")[0]),
     ),
+    "home_assistant_two_currents": FieldLog(
+        "entity_id,state,last_changed",
+        lambda s: (
+            f"sensor.batteriespannung,{s.voltage_v},{s.iso()}\nsensor.grid_current,2,{s.iso(2)}\n"
+            f"sensor.battery_charge_current,{max(s.current_a, 0)},{s.iso(3)}\n"
+            f"sensor.battery_discharge_current,{max(-s.current_a, 0)},{s.iso(6)}"
+        ),
+    ),
+    "shunt_chip": FieldLog(
+        "Time,INA226 Shunt Voltage,INA226 Bus Voltage,INA226 Current",
+        lambda s: f"{s.stamp},{s.current_a / 1000},{s.voltage_v},{s.current_a}",
+    ),
+    "grafana_tags": FieldLog(
+        'Time,"voltage {host=""pi"", site=""2""}","current {host=""pi"", site=""2""}"',
+        lambda s: f"{s.stamp},{s.voltage_v} V,{s.current_a} A",
+    ),
     "influx_flux": FieldLog(
         _FLUX_HEAD,
         lambda s: "\n".join(
@@ -199,6 +215,10 @@ FIELD_LOGS = {
     "short_current_names": FieldLog(
         "Time,Voltage (V),I_charge (A),I_discharge (A)",
         lambda s: f"{s.stamp},{s.voltage_v},{max(s.current_a, 0)},{min(s.current_a, 0)}",
+    ),
+    "charge_and_discharge": FieldLog(
+        "Time,BattV,Charge (A),Discharge (A)",
+        lambda s: f"{s.stamp},{s.voltage_v},{max(s.current_a, 0)},{max(-s.current_a, 0)}",
     ),
     "percent_as_battery": FieldLog(
         "time,Battery,voltage_V,current_A",

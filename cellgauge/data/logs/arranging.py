@@ -80,7 +80,10 @@ def _sensors_are_apart(values: Columns) -> bool:
     if "voltage" not in values:
         return False
     current, voltage = (~np.isnan(values[role]) for role in _MAIN)
-    if not (current.any() and voltage.any()):
+    if not (current.any() and voltage.any()) or np.array_equal(current, voltage):
+        return False
+    times = [clock(values)[rows] for rows in (current, voltage)]
+    if max(map(np.fmin.reduce, times)) > min(map(np.fmax.reduce, times)):  # one ends before the other begins
         return False
     # A sensor that drops out for a while leaves one long hole. One that writes its own rows leaves many.
     holes = np.count_nonzero(np.diff((current != voltage).astype(np.int8)) > 0)
@@ -91,13 +94,14 @@ def _sensors_are_apart(values: Columns) -> bool:
 def _paired(values: Columns, by_sensor: bool) -> Columns:
     """A row for each moment at which current or voltage was read, with the last reading of every sensor."""
     clocks = {"date", "later_date", "time", "step_time"} & set(values)
-    read = [np.flatnonzero(~np.isnan(values[role])) for role in _MAIN if role in values]
+    main = [role for role in (*_MAIN, "discharge_current") if role in values]
+    read = [np.flatnonzero(~np.isnan(values[role])) for role in main]
     if not all(map(len, read)):
         return values
     if by_sensor or max(rows[0] for rows in read) > min(rows[-1] for rows in read):
         values = _rows(values, np.argsort(clock(values), kind="stable"))
     time = clock(values)
-    fresh = [~np.isnan(values[role]) for role in _MAIN if role in values]
+    fresh = [~np.isnan(values[role]) for role in main]
     interval = min(filter(None, (usual_step(time[rows]) for rows in fresh)), default=0.0)
     moment = np.cumsum(~(np.abs(np.diff(time, prepend=np.nan)) <= SAME_MOMENT * interval), dtype=np.intp)
     if not by_sensor:  # rows may share a coarse stamp, and still be samples of their own

@@ -24,7 +24,12 @@ PAUSE_STEPS, OTHER_VOLTAGE = 10, 0.02
 """Another battery starts after a pause of this many steps, or at a voltage that differs by this share."""
 ZIGZAG = 0.4
 """Rows alternate if those a round apart differ by less than this share of what neighbours do."""
+LOOSE_SHARE = 0.4
+"""This share of the rows is enough if a column alternates with them. A bus drops some answers."""
+FEW_TURNS, ALIKE_VOLTAGE = 4, 0.1
+"""A longer round is a sparsely sampled cycle, unless its voltages lie within this share of each other."""
 UNEVEN = 5
+"""Batteries are polled in rounds if the pause after one is this many times the step within it."""
 _STEP_LABEL = re.compile("step|stat|mode|phase", re.IGNORECASE)
 
 
@@ -67,14 +72,15 @@ def alternation(head: dict[str, Floats], table: Table, taken: set[int]) -> str |
     zigzag, uneven = _period(voltage, turns), _period(np.diff(time), turns)
     if uneven and not (steps := np.diff(time)[:uneven]).max() > UNEVEN * steps.min():
         uneven = 0
-    if not (zigzag or uneven):
-        return None
-    if label := _column_in_turn(table, taken, zigzag or uneven):
+    likely = zigzag or uneven or _period(voltage, turns, LOOSE_SHARE)
+    if likely and (found := _column_in_turn(table, taken, likely)):
+        label, batteries = found
         return (
-            f"the rows seem to be of {zigzag or uneven} batteries in turn, as column {label!r} is. "
+            f"the rows seem to be of {batteries} batteries in turn, as column {label!r} is. "
             f"To read them apart, give --column 'cell={label}'."
         )
-    if zigzag and (uneven == zigzag or not _period(current, turns)):
+    alike = zigzag <= FEW_TURNS or np.ptp(voltage[:zigzag]) < ALIKE_VOLTAGE * evidence.level(voltage)
+    if zigzag and alike and (uneven == zigzag or not _period(current, turns)):
         return (
             f"the voltage alternates as if the rows were of {zigzag} batteries in turn. "
             "If so, add a column that names each, and give --column cell=NAME."
@@ -82,23 +88,27 @@ def alternation(head: dict[str, Floats], table: Table, taken: set[int]) -> str |
     return None
 
 
-def _period(values: Floats, turns: np.ndarray) -> int:
+def _period(values: Floats, turns: np.ndarray, share: float = evidence.CLEAR_CORRELATION) -> int:
     """The fewest rows after which values recur, although they change at nearly every row, or else 0."""
     usual = evidence.level(np.diff(values))
     if not usual > 0 or not len(turns):
         return 0
     later = np.arange(turns[-1], len(values))
     apart = np.nan_to_num(np.abs(values[later] - values[later - turns[:, None]]), nan=np.inf)
-    recurs = np.mean(apart < ZIGZAG * usual, axis=1) > evidence.CLEAR_CORRELATION
+    recurs = np.mean(apart < ZIGZAG * usual, axis=1) > share
     return int(turns[recurs.argmax()]) if recurs.any() else 0
 
 
-def _column_in_turn(table: Table, taken: set[int], turns: int) -> str | None:
+def _column_in_turn(table: Table, taken: set[int], turns: int) -> tuple[str, int] | None:
+    """A column whose values take turns, up to this many, and how many they are."""
     labels = {n: label for n, label in enumerate(table.header) if label and not _STEP_LABEL.search(label)}
     columns = [n for n, label in labels.items() if n not in taken and table.header.count(label) == 1]
     batch = next(table.batches([], columns), None) if columns else None
     for column, texts in batch.texts.items() if batch else ():
-        ids = texts[: turns * FEWEST_ROUNDS].to_pylist()
-        if len(set(ids)) == turns and ids[turns:] == ids[:-turns]:
-            return labels[column]
+        ids = np.array(texts[:JUDGED_ROWS].to_pylist(), object)
+        count = len(set(ids))
+        if 1 < count <= min(turns, len(ids) - 1):
+            changes, recurs = np.mean(ids[1:] != ids[:-1]), np.mean(ids[count:] == ids[:-count])
+            if min(changes, recurs) > REGULAR_SHARE:
+                return labels[column], count
     return None

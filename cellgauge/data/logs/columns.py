@@ -213,7 +213,11 @@ def _require(table: Table, roles: set[str], require_voltage: bool) -> None:
     missing = [role for role in _MAIN_LABELS if role not in present and (require_voltage or role != "voltage")]
     if missing:
         kind = CellgaugeError if {"current", "voltage"} & present else NotALogError
+        halves = missing[0] == "current" and any(
+            qualified_columns(table.header, "current", way) for way in (CHARGING, DISCHARGING)
+        )
         raise kind(
             f"{table.source}: no column {' or '.join(repr(_MAIN_LABELS[role]) for role in missing)}, or one like it, "
             f"in the header ({list_labels(table.header)}). Add it, or name it with --column {missing[0]}=NAME."
+            + (" If it is in two columns, give the other as --column discharge_current=NAME." if halves else "")
         )

@@ -12,6 +12,7 @@ from cellgauge._types import Floats
 from cellgauge.data.logs.clocks import DAY_S
 from cellgauge.data.logs.columns import CLOCK_ROLES, SourceColumn
 from cellgauge.data.logs.formats import Format
+from cellgauge.data.logs.long_form import LongTable
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.tables.amounts import parse_amounts, unit_in
 from cellgauge.data.tables.delimited import DelimitedTable
@@ -119,7 +120,8 @@ class Decoder:
                 words, rows = _distinct(batch.texts[self.sources["state"].column])
                 values["state"] = np.array([_direction(word) for word in words])[rows]
             notes = self._notes(values, batch)
-            values["current"] = self._current(values)
+            if not (isinstance(self.table, LongTable) and "discharge_current" in values):
+                values["current"] = self.net_current(values)
             cells: list[str] = []
             if "cell" in texts:
                 cells, values["cell"] = self._cells(batch, notes | blank_ids)
@@ -144,8 +146,11 @@ class Decoder:
             notice(f"{batch.place(int(notes.argmax()))} holds no measurement. It and any lines like it were left out.")
         return notes
 
-    def _current(self, values: dict[str, Floats]) -> Floats:
-        """One current: that of its column, charge less discharge, or none at open circuit."""
+    def net_current(self, values: dict[str, Floats]) -> Floats:
+        """One current: that of its column, charge less discharge, or none at open circuit.
+
+        `rows` leaves this undone where the two directions are sensors with rows of their own, to be paired first.
+        """
         if "current" not in values:
             return np.zeros(len(next(iter(values.values()))))
         if "discharge_current" not in values:

@@ -20,6 +20,8 @@ WORD_SPANS = (65.536, 655.36, 6553.6, 65536.0)
 _LIMITS = [2**bits - less for bits in (15, 16, 31, 32) for less in (0, 1, 2)]
 CODES = np.array([*(limit / 10**places for limit in _LIMITS for places in range(4)), 999.9, 9999, 9999.9, 99999])
 """The sizes that stand for no data: an integer's limits, and all nines."""
+CODE_ROUNDING = 1e-7
+"""A code may have been stored in single precision."""
 RARE_CODE, RARE_SHARE = 999, 0.05
 """A load may well be 999 mA, so this is a code only if it is rare."""
 TEMPERATURE_CODES = np.array([-999, -273.15, -273, -128, -127, -50, -40, 85, 127, 215, 255, 999])
@@ -166,10 +168,10 @@ class Faults:
         low_v, high_v = (share * usual_v for share in POSSIBLE_VOLTAGE)
         if usual_v < evidence.LOWEST_CELL_V or "voltage" in self._conventions.questioned:
             return _NONE
-        if low_v <= lowest_v and highest_v <= high_v and highest_v - lowest_v <= VOLTAGE_JUMP * usual_v:
+        jump_v, largest_v = np.diff(voltage_v), VOLTAGE_JUMP * usual_v
+        jumps = np.flatnonzero((jump_v > largest_v) | (jump_v < -largest_v))
+        if low_v <= lowest_v and highest_v <= high_v and not len(jumps):
             return _NONE
-        jump_v = np.diff(voltage_v)
-        jumps = np.flatnonzero(np.abs(jump_v) > VOLTAGE_JUMP * usual_v)
         impossible = voltage_v < low_v
         if np.any((voltage_v[jumps] > high_v) | (voltage_v[jumps + 1] > high_v)):  # a charge gets there gradually
             impossible |= voltage_v > high_v
@@ -193,11 +195,18 @@ def _unwrapped(current: Floats, span: float) -> Floats:
 
 
 def _is_code(values: Floats) -> Mask:
-    return np.isin(np.round(np.abs(values), 4), CODES)
+    size, found = np.abs(values), np.zeros(len(values), bool)
+    if len(size):
+        low, high = CODES * (1 - CODE_ROUNDING), CODES * (1 + CODE_ROUNDING)
+        for code in np.flatnonzero((high >= np.fmin.reduce(size)) & (low <= np.fmax.reduce(size))):
+            found |= (size >= low[code]) & (size <= high[code])
+    return found
 
 
 def _lone(values: Floats, suspect: Mask, share: float, distance: float = 0.0) -> Mask:
     """The suspect values that no other reading comes near."""
+    if not suspect.any():
+        return suspect
     others = values[~suspect]
     codes = [x for x in np.unique(values[suspect]) if not np.any(np.abs(others - x) <= share * abs(x) + distance)]
     return np.isin(values, codes)
@@ -215,11 +224,16 @@ def _voltage_codes(voltage: Floats) -> Mask:
     if lowest > 0 and (highest < CODES.min() or highest < (1 + NEAR_VOLTAGE) * lowest):
         return np.zeros(len(voltage), bool) if not _is_code(np.array([lowest, highest])).all() else _is_code(voltage)
     suspect = _is_code(voltage) | (voltage == 0)
-    usual = evidence.level(voltage[~suspect])
+    usual = evidence.level(voltage[~suspect]) if suspect.any() else 0.0
     return _lone(voltage, suspect, NEAR_VOLTAGE, NEAR_VOLTAGE * usual)
 
 
 def _temperature_codes(temperature: Floats) -> Mask:
+    lowest, highest = np.fmin.reduce(temperature), np.fmax.reduce(temperature)
+    if COLDEST_C <= lowest <= highest <= HOTTEST_C and not np.any(
+        (lowest <= TEMPERATURE_CODES) & (highest >= TEMPERATURE_CODES)
+    ):
+        return _NONE
     suspect = np.isin(temperature, TEMPERATURE_CODES) | _is_code(temperature) & (np.abs(temperature) > HOTTEST_C)
     if not np.isfinite(temperature[~suspect]).any():  # a chamber may well be set to -40 or 85
         return suspect & _impossible_temperature(temperature)

@@ -38,11 +38,12 @@ COMMON_NAMES = {
     "last updated, date, zeitstempel, datum, 日時, 绝对时间, 系统时间, 日期",
     "current": "current, cell current, battery current, batt current, bat current, pack current, current measured, "
     "measured current, curr, cur, amps, amperes, i, i cell, i batt, i bat, i pack, strom, courant, corriente, "
-    "pack amps, battery amps, total current, bms current, hv current, 电流, 总电流, 電流",
+    "pack amps, battery amps, total current, bms current, hv current, total cur, batt i, bat i, "
+    "pack i, 电流, 总电流, 電流",
     "voltage": "voltage, cell voltage, terminal voltage, battery voltage, batt voltage, bat voltage, voltage measured, "
     "measured voltage, pack voltage, potential, volts, volt, vol, v, u, v cell, u cell, v batt, v bat, u batt, u bat, "
     "v pack, spannung, tension, voltaje, pack volts, battery volts, total voltage, total volt, sum voltage, "
-    "bms voltage, hv voltage, 电压, 总电压, 電圧",
+    "bms voltage, hv voltage, total vol, batt v, bat v, pack v, 电压, 总电压, 電圧",
     "temperature": "surface temperature, cell surface temperature, "
     "surface temperature t1, temperature t1, cell temperature, cell temp, "
     "battery temperature, battery temp, batt temp, bat temp, surface temp, temperature measured, temperature, temp, "
@@ -65,7 +66,8 @@ COMMON_NAMES = {
 
 DOUBTFUL_ID_NAMES = (
     "battery, address, addr, bms address, pack address, slave, slave id, node, node id, bms, bms id, pack, pack no, "
-    "pack number, battery no, battery number, module, module no, string, bank, rack, instance, channel, slot"
+    "pack number, battery no, battery number, module, module no, string, bank, rack, instance, channel, slot, "
+    "unit, unit no, inst, batt, bat, batt id, bat id, battery index, pack index, string id, bank id, rack id, sn"
 )
 """A column with such a name holds the cells' IDs only if its values behave so."""
 
@@ -208,7 +210,7 @@ FORMATS = (
     ),
     Format(
         "VESC Tool",
-        r"^ms_today$",
+        r"^ms.today$",
         {"time": "ms today", "voltage": "input voltage", "current": "current in"},
         {"time": MILLISECOND},
         logger=True,
@@ -232,7 +234,7 @@ FORMATS = (
     ),
     Format(
         "PX4",
-        r"\A(?=.*^timestamp$)(?=.*^voltage_v$).*^(discharged_mah|(voltage|current)_(filtered|average)_[av])$",
+        r"\A(?=.*^timestamp$)(?=.*^voltage.v$).*^(discharged.mah|cell.count|(voltage|current).(filtered|average).[av])$",
         {"time": "timestamp", "soc": "remaining"},
         {"time": MICROSECOND, "soc": FRACTION},
         logger=True,

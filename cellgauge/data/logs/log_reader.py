@@ -137,7 +137,9 @@ class LogReader:
         for cell, own in gathered.items():
             whole = {role: np.concatenate([values[role] for values in own]) for role in own[0]}
             by_sensor = isinstance(self.table, LongTable)
-            cells.append((cell, arranged(whole, told.append, fixed=self.format.fixed, by_sensor=by_sensor)))
+            samples = arranged(whole, told.append, fixed=self.format.fixed, by_sensor=by_sensor)
+            samples["current"] = self._decoder.net_current(samples)
+            cells.append((cell, samples))
         for remark in dict.fromkeys(told):
             self._warn(remark)
         return cells
@@ -169,7 +171,7 @@ class LogReader:
             from cellgauge.data.tables.dates import names_zone
 
             local_time = not names_zone(example)
-            if local_time and count == 0:
+            if local_time and count == 0 and self._decoder.date_is_known:
                 self.assumed.append("The dates name no time zone, and are taken as UTC.")
         place = f"{self.table.source}, cell {cell}" if cell else self.table.source
         dated, period_s = self._decoder.date_is_known, self._decoder.date_period_s

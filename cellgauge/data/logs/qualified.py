@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from cellgauge.data.tables.names import ROLE_UNITS, Match, trailing_unit, words
+from cellgauge.data.tables.names import ROLE_UNITS, Match, name_key, trailing_unit, words
 
 _QUANTITIES = {
     "current": "current curr amps amperage strom",
@@ -18,18 +18,21 @@ def _words(listed: str) -> frozenset[str]:
 
 
 _BATTERY = _words("battery batt bat batterie akku pack bms shunt smartshunt monitor total hv")
-_OTHER_DEVICE = _words(
-    "solar pv panel grid mains ac load input output charger inverter motor phase alternator system supply"
-)
+_OTHER_DEVICE = _words("solar pv panel grid mains ac load input output charger inverter motor phase alternator supply")
 CHARGING, DISCHARGING = _words("charge charging chg"), _words("discharge discharging dchg dischg dsg")
 _OTHER_QUANTITY = _words(
     "min max minimum maximum lowest highest low high avg average delta diff limit set setpoint target nominal rated "
     "cutoff start end float absorption starter aux auxiliary 12v mid midpoint mos mosfet fet board cpu balance "
-    "balancing ambient over under open"
+    "balancing ambient over under open tube heatsink heater"
 )
-_STATISTIC = _words("mean last value")
+_STATISTIC = _words("mean last value sensor")
 _RESPELLED = (
+    (r"(?<=\w) ?\{.*\}$", ""),  # Grafana lists a series' tags after its name
     ("state.of.charge", "soc"),
+    ("(batterie|akku)(?=spannung|strom|temp)", r"\1 "),
+    (r"^((?:dis)?charge) ?(?=[(\[/] ?m?A\b)", r"\1 current "),
+    (r"current[ _]in\b", "charge current"),
+    (r"current[ _]out\b", "discharge current"),
     (r"^i[\W_]*(?=(dis|d)?ch(g|arg)|dsg)", "current "),
     ("entladestrom|放电电流|放電電流", " discharge current "),
     ("ladestrom|充电电流|充電電流", " charge current "),
@@ -41,7 +44,7 @@ def qualified_columns(header: tuple[str, ...], role: str, direction: Collection[
 
     With `direction`, only those that have one of these words.
     """
-    matches = []
+    matches, has_bus = [], any("busvoltage" in name_key(label) for label in header)
     for column, label in enumerate(header):
         spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", label)
         for pattern, plain in _RESPELLED:
@@ -56,7 +59,13 @@ def qualified_columns(header: tuple[str, ...], role: str, direction: Collection[
         known_tail = tail in ROLE_UNITS[role] or not tail or (tail.isdigit() and "(" not in label)
         if numbered or not known_tail or others & (_OTHER_QUANTITY | CHARGING | DISCHARGING):
             continue
-        battery, other_device = len(others & _BATTERY), bool(others & _OTHER_DEVICE)
+        if has_bus and parts[at - 1 : at + 1] == (
+            "shunt",
+            "voltage",
+        ):  # beside a bus voltage, it is the shunt's own drop
+            continue
+        battery = len(others & _BATTERY)
+        other_device = bool(others & _OTHER_DEVICE) or ("system" in others and not battery)
         if battery or not (other_device or role == "temperature"):
             rank = -1 if other_device else -2 * battery
             matches.append(Match(rank, column, trailing_unit(label, ROLE_UNITS[role])))

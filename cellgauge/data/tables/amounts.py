@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from cellgauge._types import Floats
-from cellgauge.data.tables.names import Unit, in_base_unit, name_key
+from cellgauge.data.tables.names import PARTS_PER_MILLION, Unit, in_base_unit, name_key
 from cellgauge.data.tables.numbers import decimal_mark, not_a_number, parse_number
 from cellgauge.data.tables.table import to_floats
 
@@ -34,13 +34,15 @@ def parse_amounts(
 
     Other text is an error at its `place`. Without one it is a missing value.
     """
+    whole = usual == PARTS_PER_MILLION  # so a mark in it groups thousands
     with suppress(pa.ArrowInvalid):
-        if decimal != ",":
+        if decimal != "," and not whole:
             return to_floats(texts)
     encoded = texts.dictionary_encode(null_encoding="encode")
     cells, rows = [(text or "").strip() for text in encoded.dictionary.to_pylist()], to_floats(encoded.indices)
     stated = [unit_in(cell, units) for cell in cells]
     numbers = [_AMOUNT.sub(r"\1", cell) if unit else cell for cell, unit in zip(cells, stated, strict=True)]
+    numbers = [re.sub(r"[.,](?=\d{3}\b)", "", number) for number in numbers] if whole else numbers
     mark = decimal or (decimal_mark(numbers, place(0)) if place else _any_mark(numbers)) or "."
     values = np.full(len(cells), math.nan)
     for index, (number, unit) in enumerate(zip(numbers, stated, strict=True)):

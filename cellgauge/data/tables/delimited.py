@@ -22,7 +22,10 @@ _TOTAL = re.compile(
     r'^"?(total|sum|summe|average|avg|mean|median|min|max|minimum|maximum)\b[":]*\s*($|[,;|\t])',
     re.IGNORECASE | re.MULTILINE,
 )
+_NOT_INDENTED = re.compile(rb'(?m)^"?[^\s",;]')
 _READING = re.compile(r"[-+\u2212.']?\d|.*\d:\d\d")
+CACHED_BYTES = 1 << 17
+"""Work on this much at a time stays in the processor's cache."""
 LAST_LINES = 8
 """The fast pass looks for notes in this many lines at the end of a block."""
 ALIKE_ROWS = 8
@@ -61,7 +64,7 @@ class DelimitedTable:
             )
         for block in self._own_lines(chain([next(blocks, b"")[self._layout.bytes_before :]], blocks)):
             block = self._regular(block, outline)
-            lines = int(np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n")))
+            lines = _count_lines(block)
             if not block.endswith(b"\n"):
                 block = self._without_cut_line(block, line + lines)
             if block and not block.isspace():
@@ -71,9 +74,7 @@ class DelimitedTable:
     def _own_lines(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
         """The blocks up to the end of the table."""
         for block in blocks:
-            if self._layout.indented and (
-                end := re.search(b"(?m)^[^%s\r\n]" % re.escape(self._delimiter.encode()), block)
-            ):
+            if self._layout.indented and (end := _NOT_INDENTED.search(block)):
                 yield block[: end.start()]
                 return
             yield block
@@ -295,6 +296,12 @@ def _unwrapped(block: bytes) -> bytes:
     if b'""' in block:
         return re.sub(rb'"("?)', rb"\1", block)
     return block.replace(b'"', b"")
+
+
+def _count_lines(block: bytes) -> int:
+    data = np.frombuffer(block, np.uint8)
+    pieces = (data[start : start + CACHED_BYTES] for start in range(0, len(data), CACHED_BYTES))
+    return sum(int(np.count_nonzero(piece == ord("\n"))) for piece in pieces)
 
 
 def _first_lines(block: bytes) -> list[str]:

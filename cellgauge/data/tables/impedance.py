@@ -33,11 +33,11 @@ _DEGREES = spellings({Unit("deg"): "degree degrees", Unit("rad", 180, np.pi): "r
 _RESPELLED = (
     (r"(?<=['\"])\s*\([ab]\)", ""),  # ZPlot's names for its two channels
     (
-        "[Zz]\\s?(['\N{PRIME}\N{RIGHT SINGLE QUOTATION MARK}]{2}|[\"\N{DOUBLE PRIME}\N{RIGHT DOUBLE QUOTATION MARK}])",
+        "Z\\s?(['\N{PRIME}\N{RIGHT SINGLE QUOTATION MARK}]{2}|[\"\N{DOUBLE PRIME}\N{RIGHT DOUBLE QUOTATION MARK}])",
         "Zimag ",
     ),
-    ("[Zz]\\s?['\N{PRIME}\N{RIGHT SINGLE QUOTATION MARK}]", "Zreal "),
-    (r"\|\s*[Zz]\s*\|", "Zmod "),
+    ("Z\\s?['\N{PRIME}\N{RIGHT SINGLE QUOTATION MARK}]", "Zreal "),
+    (r"\|\s*Z\s*\|", "Zmod "),
     ("[\N{GREEK SMALL LETTER THETA}\N{GREEK SMALL LETTER PHI}]", "Phase "),
 )
 _NEGATED = re.compile(r"\s*'?([-\N{MINUS SIGN}\N{EN DASH}]|(neg(ative)?|minus)(?![a-z]))", re.IGNORECASE)
@@ -46,7 +46,7 @@ _NEGATED = re.compile(r"\s*'?([-\N{MINUS SIGN}\N{EN DASH}]|(neg(ative)?|minus)(?
 def _respelled(label: str) -> str:
     label = label[negated.end() :] if (negated := _NEGATED.match(label)) else label
     for pattern, replacement in _RESPELLED:
-        label = re.sub(pattern, replacement, label)
+        label = re.sub(pattern, replacement, label, flags=re.IGNORECASE)
     return label
 
 

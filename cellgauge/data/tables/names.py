@@ -90,7 +90,7 @@ TIME_UNITS = spellings(
         MICROSECOND: "usec microsecond microseconds",
         NANOSECOND: "nanosecond nanoseconds",
         MINUTE: "mins minute minutes",
-        HOUR: "hr hrs hour hours",
+        HOUR: "hr hrs hour hours decimalhours",
         DAY: "day days",
         CLOCK_FACE: "hminsms hms hmsms hhmmss hmmss hhmmssms hhmmssfff dhhmmss",
     }
@@ -105,7 +105,12 @@ CURRENT_UNITS = spellings(
     }
 )
 VOLTAGE_UNITS = spellings(
-    {VOLT: "volt volts vdc", MILLIVOLT: "mvolt mvolts millivolt millivolts", Unit("uV", over=1e6): "microvolt"}
+    {
+        VOLT: "volt volts vdc",
+        MILLIVOLT: "mvolt mvolts millivolt millivolts",
+        Unit("uV", over=1e6): "microvolt",
+        Unit("kV", 1e3): "",
+    }
 )
 TEMPERATURE_UNITS = spellings(
     {

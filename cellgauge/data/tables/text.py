@@ -79,8 +79,7 @@ def text_blocks(path: Path, encoding: str | None = None) -> Iterator[bytes]:
                 _Recoded(io.TextIOWrapper(file, wide or "latin-1"), "utf-8" if wide else "latin-1")
             )
         size, total = FIRST_BLOCK_BYTES, 0
-        while block := file.read(size):
-            block += file.readline(LONGEST_LINE_BYTES + 1)
+        while block := _whole_lines(file, size, can_seek=file is packed):
             size, total = BLOCK_BYTES, total + len(block)
             check_unpacked(path, total, packed.tell(), streamed=True)
             _check_lines(path, block)
@@ -88,6 +87,17 @@ def text_blocks(path: Path, encoding: str | None = None) -> Iterator[bytes]:
                 text, encoding = _decode(block, "utf-8" if wide else encoding)
                 block = text.replace("\ufeff", "").encode()
             yield block
+
+
+def _whole_lines(file: Any, size: int, *, can_seek: bool) -> bytes:
+    """This many bytes, and the rest of the last line. Looking for its end first saves a copy."""
+    if not can_seek:
+        return file.read(size) + file.readline(LONGEST_LINE_BYTES + 1)
+    start = file.tell()
+    file.seek(start + size)
+    rest = len(file.readline(LONGEST_LINE_BYTES + 1))
+    file.seek(start)
+    return file.read(size + rest)
 
 
 class _Recoded(io.RawIOBase):

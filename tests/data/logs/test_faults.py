@@ -82,6 +82,7 @@ def test_whatever_the_gauge_would_skip_is_named(names, field, value, rows):
     ("frame", "message"),
     [
         (table(voltage_v=np.nan), "no row has a time, a current and a voltage"),
+        (table(voltage_v=TRUTH.voltage_v[:100], current_a=TRUTH.current_a[100:]), "no row has a time"),
         (table(BDF, current_a=np.nan), "no row has a time, a current and a voltage"),
         (table(BDF, voltage_v=0.0), "impossible values (0) in 200 of 200"),
         (with_odd("voltage_v", 63.0, rows=[70]), "impossible values (63)"),
@@ -155,6 +156,12 @@ def test_batteries_in_turn_under_an_unknown_name_are_named(apart_v, late_s):
     assert list(logs) == ["left", "right"]
 
 
+def test_batteries_in_turn_are_named_although_some_rows_are_lost():
+    frame = two_batteries("src", "AB", apart_v=0.3).reset_index(drop=True)
+    with pytest.warns(CellgaugeWarning, match="--column 'cell=src'"):
+        read_log(frame[frame.index % 7 != 3])
+
+
 def test_batteries_in_turn_without_any_id_are_named():
     with pytest.warns(CellgaugeWarning) as caught:
         read_log(two_batteries("src", "AB", apart_v=1.5).drop(columns="src"))
@@ -175,6 +182,14 @@ def test_a_battery_column_of_percentages_is_one_battery(readings):
     log = read_log(table(battery=readings))
     expected = pd.to_numeric(pd.Series(readings).astype(str).str.rstrip(" %"), errors="coerce") / 100
     np.testing.assert_allclose(log.bms_soc, expected)
+
+
+def test_sparsely_sampled_cycles_are_one_battery():
+    cycle = pd.DataFrame(
+        {"current_a": [1.0] * 6 + [-1.0] * 6, "voltage_v": np.r_[3.6:4.2:6j, 4.0:3.0:6j], "percent": 0}
+    )
+    frame = table(truth=pd.concat([cycle] * 10, ignore_index=True), time_s=600.0 * np.arange(120))
+    assert len(read_log(frame)) == 120
 
 
 def test_a_battery_column_of_other_readings_is_one_battery():

@@ -88,6 +88,13 @@ def test_two_batteries_sensors_are_not_mixed(read):
     assert_is_the_duty(read(content, columns={role: f"sensor.shed_bms_{role}" for role in ("current", "voltage")}))
 
 
+def test_two_currents_under_other_names_are_given_as_options(read):
+    content = FIELD_LOGS["charge_and_discharge"].write(SAMPLES).replace(b"Discharge (A)", b"Load (A)")
+    with pytest.raises(CellgaugeError, match="--column discharge_current=NAME"):
+        read(content)
+    assert_is_the_duty(read(content, columns={"current": "Charge (A)", "discharge_current": "Load (A)"}))
+
+
 def test_a_rest_without_a_current_column_joins_the_same_cells_test(read):
     head = "EC-Lab ASCII FILE\nNb header lines : 4\nOpen Circuit Voltage\nmode\terror\ttime/s\tEwe/V\t\n"
     rest = read((head + "3\t0\t0\t3,39\n3\t0\t5\t3,40\n").encode())
