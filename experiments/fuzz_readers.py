@@ -53,6 +53,8 @@ def seeds() -> dict[str, bytes]:
     files = {name: export.write(rows) for name, export in EXPORTS.items()}
     files |= {name: export.write(duty(130)) for name, export in FIELD_LOGS.items()}
     files |= {f"spectrum-{name}": text.encode() for name, text in SPECTRA.items()}
+    days = "".join(f"{45228.1 + row.time_s / 86400},{row.current_a},{row.voltage_v}\n" for row in duty(130))
+    files["spreadsheet_days"] = f"Date (Europe/Berlin),Current (A),Voltage (V)\n{days}".encode()
     frame, mat = pd.read_csv(io.BytesIO(files["battery_archive"]), parse_dates=["Date_Time"]), io.BytesIO()
     signals = {"Time": frame["Test_Time (s)"], "Current": frame["Current (A)"], "Voltage": frame["Voltage (V)"]}
     savemat(mat, {"meas": {name: column.to_numpy() for name, column in signals.items()}}, do_compression=True)

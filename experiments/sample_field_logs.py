@@ -203,6 +203,15 @@ FIELD_LOGS = {
         ),
         _BOTH,
     ),
+    "betaflight": FieldLog(
+        "loopIteration, time (us), axisP[0], vbatLatest (V), amperageLatest (A)",
+        lambda s: f"1, {9e7 + 1e6 * s.time_s:.0f}, 3, {s.voltage_v}, {-s.current_a}",
+    ),
+    "obd_app": FieldLog(
+        "GPS Time, Device Time, HV Battery Current(A),HV Battery Voltage(V),State of Charge(%)",
+        lambda s: f"-,{s.date:%d-%b-%Y %H:%M:%S}.000,{-s.current_a},{s.voltage_v},{s.percent}",
+        "bms_soc",
+    ),
     "bms_app": FieldLog(
         "Date & Time,Cell Voltage 1(mV),Cell Voltage 2(mV),SumVoltage(V),Current(A),SOC(%),MOS Temp(℃),Battery T1(℃)",
         lambda s: f"{s.stamp},3301,3302,{s.voltage_v},{s.current_a},{s.percent},40,{s.temperature_c}",

@@ -21,6 +21,8 @@ APART_SHARE = 1 / 3
 """Sensors write their own rows if more than this share have only one of current and voltage."""
 SHARED_STAMPS = 0.3
 """A clock is too coarse if more than this share of the rows repeat the time before them."""
+ROUNDING_S = 1.0
+"""A minute in hours or in a spreadsheet's days is not exact."""
 SAME_MOMENT = 0.25
 """Readings belong together if they lie within this share of the faster sensor's interval."""
 HELD_INTERVALS, SLOW_INTERVAL_QUANTILE = 10, 0.9
@@ -55,7 +57,9 @@ def shares_stamps(time_s: Floats) -> bool:
     """Whether many rows share each time, on a clock that moves by a minute or more."""
     step_s = np.diff(time_s)
     shared = int(np.count_nonzero(step_s == 0))
-    return shared >= max(FEWEST_STEPS, SHARED_STAMPS * len(step_s)) and not 0 < usual_step(time_s) < MINUTE_S
+    return (
+        shared >= max(FEWEST_STEPS, SHARED_STAMPS * len(step_s)) and not 0 < usual_step(time_s) < MINUTE_S - ROUNDING_S
+    )
 
 
 def clock(values: Columns) -> Floats:

@@ -1,12 +1,13 @@
 """One cell's rows as a log: a time that runs on, and a charge counter that does not reset."""
 
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import numpy as np
 
 from cellgauge._types import Floats
 from cellgauge.data.log import Log
-from cellgauge.data.logs.clocks import DAY_S
+from cellgauge.data.logs.clocks import DAY_S, UNIX_DATES_S
 from cellgauge.data.logs.conventions import Conventions
 from cellgauge.data.logs.evidence import HOUR_S
 from cellgauge.data.logs.faults import Faults
@@ -15,6 +16,18 @@ from cellgauge.errors import notice
 
 CLOCK_SLACK_S = 2.0
 """Wall clocks are often written to the second."""
+UNSET_CLOCK_S = 5 * 365 * DAY_S
+"""A longer step is no pause. A clock that has not been set starts in 1970, 1980 or 2000."""
+TURNED_BACK_S, SAME_CHANGE_S = 60.0, 30 * DAY_S
+"""A fall by the first starts a repeated hour's second round. Such hours within the second are the same one."""
+TURNED_FORWARD_S = (HOUR_S, 1.25 * HOUR_S)
+CHANGE_MONTHS, CHANGE_WEEKDAY, LATEST_CHANGE_HOUR = (3, 4, 9, 10, 11), 6, 4
+"""Daylight saving starts and ends early on a Sunday in spring or autumn."""
+FLOW_MARGIN, SMALLEST_FLOW_AH = 1.5, 1e-9
+RESET_FLOWS, SMALLEST_RESET_AH = 3, 1e-4
+"""A net counter resets if it falls to zero from this many times what can have flowed since the last row."""
+RESTART_SHARE = 0.99
+"""A rising counter restarts if it falls under this share of what it was."""
 SOC_OVERSHOOT = 0.1
 """A BMS may report a little under empty or over full. Anything further out is its code for no data."""
 
@@ -23,19 +36,29 @@ def _believable_soc(soc: Floats) -> Floats:
     return np.where((soc >= -SOC_OVERSHOOT) & (soc <= 1 + SOC_OVERSHOOT), soc, np.nan)
 
 
+class Calendar(NamedTuple):
+    """What is known of a file's dates."""
+
+    dated: bool
+    """They name the day, and do not only give elapsed time."""
+    local_time: bool
+    """They follow a local clock whose zone is not known."""
+    period_s: float
+    """The year or the day after which they start again, or else 0."""
+    zone: str | None
+    """The zone that they have yet to be put in."""
+
+
 class Assembler:
     """Turns consecutive batches into chunks of a log, which do not depend on where the batches were cut."""
 
-    def __init__(
-        self, conventions: Conventions, name: str, place: str, *, dated: bool, local_time: bool, date_period_s: float
-    ) -> None:
-        self.conventions, self.name, self.place = conventions, name, place
-        self._dated, self._local_time, self._date_period_s = dated, local_time, date_period_s
+    def __init__(self, conventions: Conventions, name: str, place: str, calendar: Calendar) -> None:
+        self.conventions, self.name, self.place, self._calendar = conventions, name, place, calendar
         self._last: dict[str, float] = {}
         self._carried: dict[str, float] = {}
         self._origin_s = np.nan
         self._repeated_days: set[float] = set()
-        self._rows = self._backward_steps = self._first_backward_row = 0
+        self._rows = self._backward_steps = self._first_backward_row = self._first_leap_row = 0
         self._told: set[str] = set()
         self._faults = Faults(conventions, place)
 
@@ -50,6 +73,8 @@ class Assembler:
         if (backward := step_s < 0).any():
             self._first_backward_row = self._first_backward_row or self._rows + int(backward.argmax()) + 1
             self._backward_steps += int(backward.sum())
+        if self.conventions.clock == "date" and (leaps := step_s > UNSET_CLOCK_S).any():
+            self._first_leap_row = self._first_leap_row or self._rows + int(leaps.argmax()) + 1
         self._rows += len(time_s)
         return Log(
             time_s,
@@ -59,7 +84,7 @@ class Assembler:
             readings.get("ambient"),
             readings.get("cycle"),
             self._net_capacity(readings, current_a, step_s),
-            date_s if self._dated else None,
+            date_s if self._calendar.dated else None,
             self.name,
             _believable_soc(readings["soc"]) if "soc" in readings else None,
         )
@@ -67,6 +92,11 @@ class Assembler:
     def finish(self) -> None:
         """Report what only the whole log shows."""
         self._faults.finish()
+        if self._first_leap_row:
+            notice(
+                f"{self.place}: the date leaps by years at measurement {self._first_leap_row}, as if the clock had not "
+                "been set. The rows were kept, and the gauge takes the leap for a gap."
+            )
         if self._backward_steps:
             notice(
                 f"{self.place}: time runs backwards at {self._backward_steps} of {self._rows} rows, first at "
@@ -92,27 +122,34 @@ class Assembler:
         return total
 
     def _dates(self, readings: dict[str, Floats]) -> Floats:
-        date_s = readings["date"]
-        if "later_date" not in readings:
+        date_s, later_s = readings["date"], readings.get("later_date")
+        if zone := self._calendar.zone:
+            from cellgauge.data.tables.dates import in_zone  # Arrow's text functions are slow to import
+
+            date_s, later_s = in_zone(date_s, zone).T
+        if later_s is None and not self._calendar.local_time:
             return date_s
-        if period_s := self._date_period_s:
+        later_s = date_s if later_s is None else later_s
+        if period_s := self._calendar.period_s:
             wraps = self._before("date", date_s) - date_s > period_s / 2
             return date_s + self._running("date", np.where(wraps, period_s, 0.0))
         date_s, before_s = date_s.copy(), self._before("date", date_s)
-        for row in np.flatnonzero(readings["later_date"] > date_s):  # the hour that repeats: which time round is it?
-            day = round(readings["later_date"][row] / (30 * DAY_S))
-            if date_s[row] < before_s[row] - 60:
+        for row in np.flatnonzero(later_s > date_s):  # the hour that repeats: which time round is it?
+            day = round(later_s[row] / SAME_CHANGE_S)
+            if date_s[row] < before_s[row] - TURNED_BACK_S:
                 self._repeated_days.add(day)
             if day in self._repeated_days:
-                date_s[row] = readings["later_date"][row]
-        if self._local_time and self.conventions.clock == "date":
+                date_s[row] = later_s[row]
+        if self._calendar.local_time and self.conventions.clock == "date":
             self._look_for_daylight_saving(date_s, date_s - before_s)
         return date_s
 
     def _look_for_daylight_saving(self, date_s: Floats, step_s: Floats) -> None:
-        for row in np.flatnonzero(((step_s >= -HOUR_S) & (step_s < -HOUR_S / 2)) | (abs(step_s - 4050) <= 450)):
-            moment = datetime.fromtimestamp(np.clip(date_s[row], 0, 4e9), UTC)
-            if moment.month in (3, 4, 9, 10, 11) and moment.weekday() == 6 and moment.hour <= 4:
+        back = (step_s >= -HOUR_S) & (step_s < -HOUR_S / 2)
+        for row in np.flatnonzero(back | (step_s >= TURNED_FORWARD_S[0]) & (step_s <= TURNED_FORWARD_S[1])):
+            moment = datetime.fromtimestamp(np.clip(date_s[row], 0, UNIX_DATES_S[1]), UTC)
+            early_sunday = moment.weekday() == CHANGE_WEEKDAY and moment.hour <= LATEST_CHANGE_HOUR
+            if moment.month in CHANGE_MONTHS and early_sunday:
                 self._tell(
                     f"the clock jumps by an hour at {moment:%Y-%m-%d %H:%M}, as it does for daylight saving. "
                     "If so, give --timezone, such as Europe/Berlin."
@@ -145,8 +182,10 @@ class Assembler:
         if "net_capacity" in readings:
             counter_ah = readings["net_capacity"]
             before_ah, before_a = self._before("net", counter_ah), self._before("current", current_a)
-            possible_ah = 1.5 * np.fmax(np.abs(current_a), np.abs(before_a)) * np.abs(step_s) / HOUR_S + 1e-9
-            reset = (np.abs(counter_ah) <= possible_ah) & (np.abs(before_ah) > 3 * possible_ah + 1e-4)
+            largest_a = np.fmax(np.abs(current_a), np.abs(before_a))
+            possible_ah = FLOW_MARGIN * largest_a * np.abs(step_s) / HOUR_S + SMALLEST_FLOW_AH
+            reset = np.abs(counter_ah) <= possible_ah
+            reset &= np.abs(before_ah) > RESET_FLOWS * possible_ah + SMALLEST_RESET_AH
             if not self.conventions.known.fixed:
                 counter_ah = counter_ah + self._running("net", np.where(reset, before_ah, 0.0))
             elif reset.any():
@@ -161,7 +200,7 @@ class Assembler:
         """A counter that only rises, until it restarts: at a step, a cycle or anywhere else."""
         counter_ah = np.abs(readings[role])
         before_ah = self._before(role, counter_ah)
-        return counter_ah + self._running(role, np.where(counter_ah < 0.99 * before_ah, before_ah, 0.0))
+        return counter_ah + self._running(role, np.where(counter_ah < RESTART_SHARE * before_ah, before_ah, 0.0))
 
     def _tell(self, message: str) -> None:
         if message not in self._told:

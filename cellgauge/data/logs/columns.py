@@ -8,6 +8,7 @@ from typing import NamedTuple
 from cellgauge.data.logs.formats import BDF_NAMES, COMMON_NAMES, DOUBTFUL_ID_NAMES, FORMATS, GENERIC, Format, fits
 from cellgauge.data.logs.qualified import CHARGING, DISCHARGING, qualified_columns
 from cellgauge.data.options import ReadOptions
+from cellgauge.data.tables.layout import zone_in
 from cellgauge.data.tables.names import (
     MICROSECOND,
     MILLIAMPERE,
@@ -27,6 +28,8 @@ from cellgauge.data.tables.table import Table
 from cellgauge.errors import CellgaugeError, notice
 
 CLOCK_ROLES = ("time", "step_time", "date")
+SYMBOL_LETTERS = 4
+"""A label this short, with a unit that the role cannot have, is another quantity's symbol."""
 _MAIN_LABELS = {"time": "Test Time / s", "current": "Current / A", "voltage": "Voltage / V"}
 _ANY_NAME = {
     role: ", ".join([common, *(entry.names.get(role) or "" for entry in FORMATS)])
@@ -36,6 +39,7 @@ _UNIT_IN_NAME = {"mamps": MILLIAMPERE, "mvolts": MILLIVOLT, "seconds": SECOND, "
 _UNIT_IN_NAME |= {"millis": MILLISECOND, "timems": MILLISECOND, "micros": MICROSECOND}
 _UNIT_IN_NAME |= {"timeus": MICROSECOND, "battimeus": MICROSECOND}
 _MINUTES_ONLY = re.compile(r"[^:]*\d:\d\d(?![:\d.,])")
+_DATE = re.compile(r"\d+([-/.])\w+\1\d+[ ,T]+\d+:")
 _UNIX_LABEL = re.compile("epoch|unix|stamp|^ts$", re.IGNORECASE)
 
 
@@ -150,7 +154,7 @@ def _find(header: tuple[str, ...], names: str, role: str) -> list[Match]:
         for match in matches
         if header[match.column] != other
         and (ROLE_UNITS[role] or not re.search(r"[(\[/]", header[match.column]))
-        and not (match.unknown_unit and len(name_key(header[match.column])) < 5)
+        and not (match.unknown_unit and len(name_key(header[match.column])) <= SYMBOL_LETTERS)
     ]
 
 
@@ -158,7 +162,7 @@ def _best(table: Table, known: Format, role: str, matches: list[Match], options:
     if not matches:
         return None
     best, labels = matches[0], [table.header[match.column] for match in matches]
-    if best.unknown_unit and role not in (*options.units, "date"):
+    if best.unknown_unit and role not in (*options.units, "date") and not (role == "time" and _is_dated(table, best)):
         problem = f"{table.source}: the unit of {labels[0]!r} is not known"
         if role in _MAIN_LABELS:
             raise CellgaugeError(f"{problem}. Give --unit {role}=UNIT, or another column with --column {role}=NAME.")
@@ -172,6 +176,11 @@ def _best(table: Table, known: Format, role: str, matches: list[Match], options:
         if known is GENERIC and role != "time":
             notice(f"{rivals} The first was read. Choose with --column {role}=NAME.")
     return best
+
+
+def _is_dated(table: Table, match: Match) -> bool:
+    """Whether a column holds dates, so that what follows its name is a zone and no unit."""
+    return bool(zone_in(table.header[match.column]) or _DATE.match(table.text_example(match.column) or ""))
 
 
 def _named(header: tuple[str, ...], name: str) -> list[int]:

@@ -127,9 +127,12 @@ class Conventions(Timing):
             self.assumed.append(f"The current is unsigned, and takes its sign from {label!r}.")
 
     def _report_unsigned(self) -> None:
+        remedy = "name the column of the step's type with --column state=NAME"
+        if "state" in self.options.columns and "state" in self.sources:
+            remedy = f"write 'charge' and 'discharge' in column {self.sources['state'].label!r}"
         message = (
             "the voltage both rises and falls under a current of one sign, so the current looks unsigned. Make it "
-            "negative on discharge, or name the column of the step's type with --column state=NAME."
+            f"negative on discharge, or {remedy}."
         )
         if not (self.known.fixed or self.options.sign):
             raise CellgaugeError(f"{self.source}: {message} If it really flows one way, say which with --sign.")

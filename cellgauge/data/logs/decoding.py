@@ -13,6 +13,7 @@ from cellgauge.data.logs.clocks import DAY_S
 from cellgauge.data.logs.columns import CLOCK_ROLES, SourceColumn
 from cellgauge.data.logs.formats import Format
 from cellgauge.data.logs.long_form import LongTable
+from cellgauge.data.logs.states import direction
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.tables.amounts import parse_amounts, unit_in
 from cellgauge.data.tables.delimited import DelimitedTable
@@ -28,13 +29,9 @@ Carried = Mapping[str, int]
 COMMON_YEAR, LEAP_YEAR = 2001, 2000
 """Where dates without a year are put."""
 YEAR_DAYS = 365
-FIRST_ROWS = 20_000
-_DISCHARGING = re.compile(
-    r"^d$|^dch$|dis?ch|dchg|dsg|^(cc|cv|cp|cr|cccv|rate)dc?$|^d(cc|cv|cp|rate)$|entlad|^ela$|放电"
-)
+FIRST_ROWS, DATE_EXAMPLES = 20_000, 100
 _AMOUNT = re.compile(r"[\d.,]+ ?[A-Za-z]{1,4}")
 """A number with its unit is no date, and is refused as a number."""
-_CHARGING = re.compile(r"^c$|^cha$|charg|chg|chrg|^(cc|cv|cp|cccv|rate)c$|^c(cc|cv|rate)$|^lad|充电")
 
 
 @dataclass(frozen=True)
@@ -70,6 +67,7 @@ class Decoder:
         self, table: Table, sources: dict[str, SourceColumn], known: Format, options: ReadOptions, carried: Carried
     ) -> None:
         self.table, self.sources, self.options, self.carried = table, sources, options, carried
+        self._usual_units = known.units
         self.named = dict(sources)
         """The roles as the names gave them, before the content was seen."""
         self.assumed: list[str] = []
@@ -93,11 +91,10 @@ class Decoder:
         for role in self.examples:
             sources[role] = sources[role]._replace(unit=SECOND if role == "date" else CLOCK_FACE)
         self.timezone = options.timezone
-        if "date" in self.examples:
-            date = sources["date"]
+        if date := sources.get("date") or sources.get("time"):
             self.timezone = self.timezone or zone_in(table.units.get(date.column, "")) or zone_in(date.label)
-            if not options.date_format:
-                self._settle_date_order(known)
+        if "date" in self.examples and not options.date_format:
+            self._settle_date_order(known)
         self.amounts = [role for role in sources if role not in self.examples and self._holds_amounts(role)]
         """The roles whose columns are read as text, because their cells may carry a unit."""
         self._drops_notes = isinstance(table, DelimitedTable) and not known.fixed
@@ -117,8 +114,8 @@ class Decoder:
             if self.examples:
                 values |= self._clocks(batch)
             if "state" in texts:
-                words, rows = _distinct(batch.texts[self.sources["state"].column])
-                values["state"] = np.array([_direction(word) for word in words])[rows]
+                states, rows = _distinct(batch.texts[self.sources["state"].column])
+                values["state"] = np.array([direction(state, self.sources["state"].label) for state in states])[rows]
             notes = self._notes(values, batch)
             if not (isinstance(self.table, LongTable) and "discharge_current" in values):
                 values["current"] = self.net_current(values)
@@ -201,7 +198,7 @@ class Decoder:
 
     def _read_amounts(self, batch: Batch, role: str) -> Floats:
         column, label, unit = self.sources[role]
-        place = None if role == "soc" else batch.place
+        unit, place = unit or self._usual_units.get(role), None if role == "soc" else batch.place
         return parse_amounts(batch.texts[column], label, ROLE_UNITS[role], unit, self.options.decimal, place)
 
     def _drop_row_ids(self) -> None:
@@ -238,7 +235,7 @@ class Decoder:
 
     def _only_days(self) -> bool:
         """Spreadsheets leave the time out at midnight, so one bare date proves nothing."""
-        return not any(":" in (text or "") for text in self._first_texts("date")[:100])
+        return not any(":" in (text or "") for text in self._first_texts("date")[:DATE_EXAMPLES])
 
     def _first_texts(self, role: str) -> list[str | None]:
         column = self.sources[role].column
@@ -312,8 +309,3 @@ def _distinct(texts: pa.Array) -> tuple[list[str], Any]:
     """A column's distinct values, trimmed, and which of them each row has."""
     encoded = texts.dictionary_encode(null_encoding="encode")
     return [(text or "").strip() for text in encoded.dictionary.to_pylist()], to_floats(encoded.indices).astype(np.intp)
-
-
-def _direction(state: str) -> float:
-    word = name_key(state)
-    return -1.0 if _DISCHARGING.search(word) else 1.0 if _CHARGING.search(word) and "not" not in word else 0.0

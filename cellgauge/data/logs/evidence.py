@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from cellgauge._types import Floats
 
+MEDIAN = 0.5
 PEAK_QUANTILE = 0.99
 """The peak of a current is taken here, below any single spike."""
 SPIKE_FACTOR, LOAD_QUANTILE, SMALLEST_SPIKE_A = 50, 0.95, 100.0
@@ -38,6 +39,8 @@ CLEAR_CORRELATION = 0.9
 FEWEST_STRETCHES, FEWEST_STRETCHES_SHARE = 2, 0.1
 """How many stretches, each with a clear correlation, it takes to show a direction."""
 FEWEST_RUN_ROWS, REST_ROWS = 5, 3
+EDGE_ROWS = 1
+"""This many rows at each end of a run are passed over, since a logger may read the voltage early or late."""
 CALM_REST = 5
 """A step from a rest counts if it is this many times what the voltage still moves by in that rest."""
 COUNTER_PARTS, FEWEST_COUNTER_PARTS = 9, 3
@@ -46,7 +49,7 @@ HOUR_S = 3600.0
 _TINY = 1e-300
 
 
-def level(values: Floats, share: float = 0.5) -> float:
+def level(values: Floats, share: float = MEDIAN) -> float:
     """The magnitude that this share of the readings stays under, or 0 without readings."""
     sizes = np.abs(values[np.isfinite(values)])
     rank = int(share * (len(sizes) - 1))
@@ -149,8 +152,7 @@ def _runs_go_both_ways(size: Floats, voltage: Floats) -> bool:
     for ends in at_rest, at_rest | (np.abs(np.diff(size)) > NEW_LOAD * size[1:]) & loaded[1:]:
         bounds = np.r_[0, np.flatnonzero(ends) + 1, len(size)]
         long = np.diff(bounds) > FEWEST_RUN_ROWS
-        # A row to either side of an edge is passed over, since a logger may read the voltage early or late.
-        early, late = bounds[:-1][long] + 1, bounds[1:][long] - 2
+        early, late = bounds[:-1][long] + EDGE_ROWS, bounds[1:][long] - 1 - EDGE_ROWS
         moved = (voltage[late] - voltage[early]) / usual_v
         shown = (np.abs(moved) > UNSIGNED_RUN_DRIFT) & (size[late] < (1 + LARGE_STEP) * size[early])
         shown &= (size[early] > LARGE_STEP * peak_a) & (np.fmin(lift(early, -1) * moved, lift(late, 1) * moved) > 0)

@@ -34,16 +34,16 @@ COMMON_NAMES = {
     "時間, temps, tiempo, 总时间, 测试时间, 时间",
     "step_time": "step time",
     "date": "unix time, date time, timestamp, date and time, absolute time, real time, system time, unix timestamp, "
-    "epoch time, epoch, unix, utc time, utc, local time, ts, recorded at, created at, last changed, "
-    "last updated, date, zeitstempel, datum, 日時, 绝对时间, 系统时间, 日期",
+    "epoch time, time unix, posix time, epoch, unix, utc time, utc, local time, ts, recorded at, "
+    "created at, last changed, last updated, device time, date, zeitstempel, datum, 日時, 绝对时间, 系统时间, 日期",
     "current": "current, cell current, battery current, batt current, bat current, pack current, current measured, "
     "measured current, curr, cur, amps, amperes, i, i cell, i batt, i bat, i pack, strom, courant, corriente, "
     "pack amps, battery amps, total current, bms current, hv current, total cur, batt i, bat i, "
-    "pack i, 电流, 总电流, 電流",
+    "pack i, amperage latest, 电流, 总电流, 電流",
     "voltage": "voltage, cell voltage, terminal voltage, battery voltage, batt voltage, bat voltage, voltage measured, "
     "measured voltage, pack voltage, potential, volts, volt, vol, v, u, v cell, u cell, v batt, v bat, u batt, u bat, "
     "v pack, spannung, tension, voltaje, pack volts, battery volts, total voltage, total volt, sum voltage, "
-    "bms voltage, hv voltage, total vol, batt v, bat v, pack v, 电压, 总电压, 電圧",
+    "bms voltage, hv voltage, total vol, batt v, bat v, pack v, vbat latest, 电压, 总电压, 電圧",
     "temperature": "surface temperature, cell surface temperature, "
     "surface temperature t1, temperature t1, cell temperature, cell temp, "
     "battery temperature, battery temp, batt temp, bat temp, surface temp, temperature measured, temperature, temp, "

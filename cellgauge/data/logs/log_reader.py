@@ -11,7 +11,7 @@ import pyarrow as pa
 from cellgauge._types import Floats
 from cellgauge.data.log import Log
 from cellgauge.data.logs.arranging import Columns, arranged, needs_arranging
-from cellgauge.data.logs.assembly import Assembler
+from cellgauge.data.logs.assembly import Assembler, Calendar
 from cellgauge.data.logs.batteries import alternation, names_batteries
 from cellgauge.data.logs.columns import has_doubtful_id, is_log_header, match_columns
 from cellgauge.data.logs.conventions import Conventions
@@ -19,7 +19,7 @@ from cellgauge.data.logs.decoding import Carried, Decoder, Rows
 from cellgauge.data.logs.faults import Faults
 from cellgauge.data.logs.formats import recognise
 from cellgauge.data.logs.long_form import LongTable, is_long_header
-from cellgauge.data.logs.unused import unused_options
+from cellgauge.data.logs.unused import unused_options, unused_timezone
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.tables.amounts import parse_amounts
 from cellgauge.data.tables.names import PERCENT, SHARE_UNITS, name_key
@@ -152,6 +152,8 @@ class LogReader:
         if "cell" not in (*self.sources, *self.options.columns) and (remark := alternation(head, self.table, taken)):
             self._warn(remark)
         self.conventions.settle(head)
+        if remark := unused_timezone(self._decoder, self.conventions):
+            self._warn(remark)
         for role in {"temperature", "ambient", "cycle", "soc"} & set(self.sources) if whole else ():
             if whole and np.isnan(whole[role]).all():
                 if role in self.options.columns:
@@ -166,18 +168,19 @@ class LogReader:
             raise CellgaugeError(
                 f"{self.table.source} names more than the limit of {MOST_CELL_IDS} cells. Check --column cell=NAME."
             )
-        local_time = False
-        if (example := self._decoder.examples.get("date")) and not self._decoder.timezone:
+        zone, in_days = self._decoder.timezone, self.conventions.has_spreadsheet_days
+        local_time = in_days and not zone
+        if (example := self._decoder.examples.get("date")) and not zone:
             from cellgauge.data.tables.dates import names_zone
 
             local_time = not names_zone(example)
-            if local_time and count == 0 and self._decoder.date_is_known:
-                self.assumed.append("The dates name no time zone, and are taken as UTC.")
+        if local_time and count == 0 and self._decoder.date_is_known:
+            self.assumed.append("The dates name no time zone, and are taken as UTC.")
         place = f"{self.table.source}, cell {cell}" if cell else self.table.source
-        dated, period_s = self._decoder.date_is_known, self._decoder.date_period_s
-        return Assembler(
-            self.conventions, cell or self.name, place, dated=dated, local_time=local_time, date_period_s=period_s
+        calendar = Calendar(
+            self._decoder.date_is_known, local_time, self._decoder.date_period_s, zone if in_days else None
         )
+        return Assembler(self.conventions, cell or self.name, place, calendar)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

@@ -1,6 +1,7 @@
 """Columns whose names put a device or a place around the quantity: ``sensor.shed_bms_voltage``, ``BAT.Curr``."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 
 from cellgauge.data.tables.names import ROLE_UNITS, Match, name_key, trailing_unit, words
@@ -46,7 +47,7 @@ def qualified_columns(header: tuple[str, ...], role: str, direction: Collection[
     """
     matches, has_bus = [], any("busvoltage" in name_key(label) for label in header)
     for column, label in enumerate(header):
-        spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", label)
+        spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", label))
         for pattern, plain in _RESPELLED:
             spaced = re.sub(pattern, plain, spaced, flags=re.IGNORECASE)
         parts = words(spaced)
@@ -59,11 +60,8 @@ def qualified_columns(header: tuple[str, ...], role: str, direction: Collection[
         known_tail = tail in ROLE_UNITS[role] or not tail or (tail.isdigit() and "(" not in label)
         if numbered or not known_tail or others & (_OTHER_QUANTITY | CHARGING | DISCHARGING):
             continue
-        if has_bus and parts[at - 1 : at + 1] == (
-            "shunt",
-            "voltage",
-        ):  # beside a bus voltage, it is the shunt's own drop
-            continue
+        if has_bus and parts[at - 1 : at + 1] == ("shunt", "voltage"):
+            continue  # beside a bus voltage, it is the shunt's own drop
         battery = len(others & _BATTERY)
         other_device = bool(others & _OTHER_DEVICE) or ("system" in others and not battery)
         if battery or not (other_device or role == "temperature"):

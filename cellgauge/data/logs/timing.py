@@ -40,6 +40,11 @@ class Timing:
     """The role whose column gives the time. `step_time` restarts and is summed; `date` counts from the first row."""
     renamed: dict[str, str] = field(default_factory=dict)
 
+    @property
+    def has_spreadsheet_days(self) -> bool:
+        """Whether the dates are a spreadsheet's numbers, which follow the local clock as Unix time does not."""
+        return "date" in self.sources and self.units.get("date") == clocks.SPREADSHEET_DAYS
+
     def by_role(self, values: dict[str, Floats]) -> dict[str, Floats]:
         """Move columns to the roles that their content showed."""
         moved = {new: values[old] for old, new in self.renamed.items()}

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from cellgauge.data.logs.columns import CLOCK_ROLES
+from cellgauge.data.logs.conventions import Conventions
 from cellgauge.data.logs.decoding import Decoder
 
 
@@ -12,6 +13,13 @@ def unused_options(decoder: Decoder, name: str) -> Iterator[str]:
         yield f"{flag} has no effect: {reason}."
     if decoder.options.cell not in (None, name) and "cell" not in decoder.sources:
         yield "--cell has no effect: no column names the cells. If one does, give --column cell=NAME."
+
+
+def unused_timezone(decoder: Decoder, conventions: Conventions) -> str | None:
+    """The remark on a zone that no date needs, which shows only once the numbers are understood."""
+    if decoder.options.timezone and not ("date" in decoder.examples or conventions.has_spreadsheet_days):
+        return "--timezone has no effect: no dates are written as text or as a spreadsheet's days."
+    return None
 
 
 def _columns(decoder: Decoder) -> Iterator[tuple[str, str]]:
@@ -46,7 +54,5 @@ def _dates(decoder: Decoder) -> Iterator[tuple[str, str]]:
         yield "--date-order", "--date-format gives the order"
     elif options.date_order and not (example and (has_order(example) or options.date_order == "ymd")):
         yield "--date-order", "no dates are written like 01/02/2024"
-    if options.timezone and not example:
-        yield "--timezone", "no dates are written as text"
-    elif options.timezone and example and names_zone(example):
+    if options.timezone and example and names_zone(example):
         yield "--timezone", "the dates name their own zone"

@@ -14,6 +14,7 @@ from cellgauge.data.tables.numbers import decimal_mark, not_a_number, parse_numb
 from cellgauge.data.tables.table import to_floats
 
 _AMOUNT = re.compile(r"(.{0,30}\d)\s*([^\d\s.,][^\d]{0,11})")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([.,]\d{3})+")
 
 
 def unit_in(text: str, units: Mapping[str, Unit]) -> Unit | None:
@@ -42,7 +43,7 @@ def parse_amounts(
     cells, rows = [(text or "").strip() for text in encoded.dictionary.to_pylist()], to_floats(encoded.indices)
     stated = [unit_in(cell, units) for cell in cells]
     numbers = [_AMOUNT.sub(r"\1", cell) if unit else cell for cell, unit in zip(cells, stated, strict=True)]
-    numbers = [re.sub(r"[.,](?=\d{3}\b)", "", number) for number in numbers] if whole else numbers
+    numbers = [re.sub("[.,]", "", text) if _GROUPED.fullmatch(text) else text for text in numbers] if whole else numbers
     mark = decimal or (decimal_mark(numbers, place(0)) if place else _any_mark(numbers)) or "."
     values = np.full(len(cells), math.nan)
     for index, (number, unit) in enumerate(zip(numbers, stated, strict=True)):

@@ -42,6 +42,9 @@ _RESPELLED = (
     (r"\bDez\b", "Dec"),
     (r"(?<=[ T])(\d\d?)[.-](\d\d)[.-](\d\d)(?=$|[.,]\d)", r"\1:\2:\3"),
 )
+_ZONE_STEP_S = 1800
+"""Zones change their offset on the hour or the half hour."""
+_LAST_DATE_S = datetime(3000, 1, 1, tzinfo=UTC).timestamp()
 Place = Callable[[int], str]
 
 
@@ -97,6 +100,17 @@ def _zero_padded(text: str, form: str) -> str:
     if re.fullmatch("(%[YymdHMS])+", form) and re.fullmatch(r"\d+(\.0*|\.\d+e\+\d\d)?", text):
         return f"{float(text):0{len(form) + 2 * form.count('%Y')}.0f}"
     return text
+
+
+def in_zone(wall_s: Floats, timezone: str) -> Floats:
+    """As `parse_dates`, for a zone's wall clock as seconds since 1970. Anything that is no date becomes NaN."""
+    wall_s = np.where((wall_s >= 0) & (wall_s < _LAST_DATE_S), wall_s, np.nan).round(3)
+    starts_s, rows = np.unique(wall_s // _ZONE_STEP_S * _ZONE_STEP_S, return_inverse=True)
+    shifts_s = np.full((len(starts_s), 2), np.nan)
+    for number in np.flatnonzero(np.isfinite(starts_s)):
+        moment = datetime.fromtimestamp(starts_s[number], UTC).replace(tzinfo=None)
+        shifts_s[number] = np.subtract(_both_times(moment, timezone), starts_s[number])
+    return wall_s[:, None] + shifts_s[rows]
 
 
 def _both_times(moment: datetime, timezone: str | None) -> tuple[float, float]:

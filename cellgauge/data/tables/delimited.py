@@ -26,6 +26,8 @@ _NOT_INDENTED = re.compile(rb'(?m)^"?[^\s",;]')
 _READING = re.compile(r"[-+\u2212.']?\d|.*\d:\d\d")
 CACHED_BYTES = 1 << 17
 """Work on this much at a time stays in the processor's cache."""
+EXAMPLE_ROWS = 20_000
+"""A column's first value is sought this far down."""
 LAST_LINES = 8
 """The fast pass looks for notes in this many lines at the end of a block."""
 ALIKE_ROWS = 8
@@ -54,7 +56,19 @@ class DelimitedTable:
         ]
 
     def text_example(self, column: int) -> str | None:
-        return first_text([row[column] for row in self._layout.sample if column < len(row)])
+        early = [row[column] for row in self._layout.sample if column < len(row)]
+        return first_text(self._later_values(column) if early and all(map(is_missing, early)) else early)
+
+    def _later_values(self, column: int) -> list[str]:
+        """The first values of a sensor that starts after the others."""
+        rows = 0
+        for batch in self.batches([], [column]):
+            texts = batch.texts[column]
+            rows += len(texts)
+            values = [text for text in texts.unique().to_pylist() if not is_missing(text)]
+            if values or rows >= EXAMPLE_ROWS:
+                return values
+        return []
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
         blocks, line, outline = self._blocks(), self._layout.lines_before + 1, [b"", b""]
@@ -243,9 +257,9 @@ class DelimitedTable:
         return bool(comment or prose or _TOTAL.match(row[0]) or self._is_note(row))
 
     def _is_note(self, row: list[str]) -> bool:
-        """Words where the other rows have readings, with none in the first such column and few in the rest."""
+        """Words where the other rows have readings, and few of those. One in the first column needs a bare row."""
         fields = [row[column] for column in self._reading_columns if column < len(row)]
-        if not fields or _READING.match(fields[0]):
+        if not fields or (_READING.match(fields[0]) and 2 * sum(map(bool, fields)) >= len(self._reading_columns)):
             return False
         readings = sum(bool(_READING.match(field)) for field in fields)
         words = [field for field in fields if not (_READING.match(field) or is_missing(field) or is_number(field))]

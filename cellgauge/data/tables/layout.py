@@ -20,7 +20,7 @@ MOST_PREAMBLE_LINES = 2000
 SAMPLE_LINES = 24
 _STATED_LENGTH = re.compile(rb"(?m)^Nb header lines *: *(\d{1,4})\b")
 """BioLogic says on which line its header is. The settings above it can look like one."""
-_MARKED_TABLE = re.compile(rb"\tTABLE\b.{0,40}\n(.+)")
+_MARKED_TABLE = re.compile(rb'([\t;,])"?TABLE\b.{0,40}\n(.+)')
 _ZONE = re.compile(r"\b[A-Z][a-z]+(?:/[A-Z][\w-]+){1,2}|^UTC\b")
 
 
@@ -92,7 +92,7 @@ def find_layout(block: bytes, source: str, is_header: HeaderTest) -> TextLayout:
     else:
         depth = 0
     units = _units(rows[1]) if len(rows) > 1 else {}
-    skipped = 2 if units or rows[1:2] == [["End Comments"]] else 1  # the latter is ZPlot's
+    skipped = 2 if units or ["".join(row) for row in rows[1:2]] == ["End Comments"] else 1  # the latter is ZPlot's
     sample = [row for row in rows[skipped:] if sum(map(bool, row)) > 1 and row != header and _indent(row) >= depth]
     return TextLayout(
         header=tuple(header),
@@ -105,7 +105,7 @@ def find_layout(block: bytes, source: str, is_header: HeaderTest) -> TextLayout:
         bytes_before=len("".join(lines[: number + skipped]).encode()),
         width=Counter(map(len, sample)).most_common(1)[0][0] if len(sample) > 2 else len(header),
         sample=sample,
-        indented=number > 0 and split_line(lines[number - 1], delimiter)[1:2] == ["TABLE"] and _indent(header) == 1,
+        indented=_indent(header) == 1 and any(split_line(line, delimiter)[1:2] == ["TABLE"] for line in lines[:number]),
     )
 
 
@@ -120,15 +120,18 @@ def zone_in(text: str) -> str | None:
 def _stated_header(block: bytes) -> tuple[int, str, bool, tuple[str, ...]] | None:
     if not (stated := _STATED_LENGTH.search(block[:200])) or (number := int(stated[1]) - 1) < 0:
         return None
-    labels = split_line(next(islice(io.BytesIO(block), number, None), b"").decode(), "\t")
+    line = next(islice(io.BytesIO(block), number, None), b"").decode()
+    delimiter = max(DELIMITERS[:-1], key=line.count)
+    labels = split_line(line, delimiter)
     is_names = len(labels) > 1 and any("/" in label for label in labels) and not any(map(is_number, labels))
-    return (number, "\t", False, tuple(labels)) if is_names else None
+    return (number, delimiter, False, tuple(labels)) if is_names else None
 
 
 def _marked_headers(block: bytes) -> Iterator[tuple[int, str, bool, tuple[str, ...]]]:
     """The header of each table in a Gamry file, however many rows the tables before it have."""
     for match in islice(_MARKED_TABLE.finditer(block), MOST_PREAMBLE_LINES) if block.startswith(b"EXPLAIN") else ():
-        yield block.count(b"\n", 0, match.start(1)), "\t", False, tuple(split_line(match[1].decode(), "\t"))
+        delimiter, line = match[1].decode(), match[2].decode()
+        yield block.count(b"\n", 0, match.start(2)), delimiter, False, tuple(split_line(line, delimiter))
 
 
 def _are_stacked(upper: list[str], lower: list[str]) -> bool:
@@ -162,6 +165,8 @@ def _splits(block: bytes, source: str) -> Iterator[tuple[int, str, bool, tuple[s
                 yield from _spaced_header(block, number, line)
                 continue
             check_width(source, len(fields))
+            if len(fields) > 1 and not any(fields[1:]):  # a spreadsheet fills each line up with empty fields
+                yield from _spaced_header(block, number, fields[0])
             if len(fields) > 1:
                 yield number, delimiter, wrapped, tuple(fields)
 
@@ -172,7 +177,7 @@ def _spaced_header(block: bytes, number: int, line: str) -> Iterator[tuple[int, 
     following = next(islice(io.BytesIO(block), number + 1, None), b"").decode() if len(labels) > 1 else ""
     for delimiter in DELIMITERS[:-1]:
         row = split_line(following, delimiter)
-        if len(row) == len(labels) and all(map(is_number, row)):
+        if len(row) >= len(labels) and all(map(is_number, row[: len(labels)])) and not any(row[len(labels) :]):
             yield number, delimiter, False, labels
 
 

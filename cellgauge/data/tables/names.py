@@ -165,4 +165,6 @@ def in_base_unit(values: Any, unit: Unit | None) -> Floats:
 
 def list_labels(header: tuple[str, ...]) -> str:
     """The start of a header, for a message."""
+    if not header:
+        return "no line of names was found"
     return ", ".join(repr(label[:40]) for label in header[:16]) + (", ..." if len(header) > 16 else "")

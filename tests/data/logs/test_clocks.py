@@ -77,3 +77,23 @@ def test_an_option_that_changes_nothing_is_named(tmp_path, settings, flag):
     table(time=[sample.iso() for sample in SAMPLES]).to_csv(tmp_path / "log.csv", index=False)
     with pytest.warns(CellgaugeWarning, match=f"{flag} has no effect"):
         assert_keeps_time(read_log(tmp_path / "log.csv", **settings))
+
+
+@pytest.mark.parametrize(("zone", "ahead_s"), [("UTC", 0), ("local", 0), ("Europe/Berlin", 7200)])
+def test_what_follows_the_name_of_a_column_of_dates_is_no_unit(zone, ahead_s):
+    log = read_log(table(**{f"Time ({zone})": [sample.stamp for sample in SAMPLES]}))
+    assert_keeps_time(log)
+    assert log.unix_time_s[0] == START.timestamp() - ahead_s
+
+
+@pytest.mark.parametrize(("label", "start", "per_minute"), [("Date", 45155, 1 / 1440), ("Time (h)", 0, 1 / 60)])
+@pytest.mark.parametrize("decimals", [5, 6, 8, 10])
+def test_whole_minutes_in_another_unit_are_named(label, start, per_minute, decimals):
+    with pytest.warns(CellgaugeWarning, match="many rows share each value"):
+        read_log(table(**{label: (start + TRUTH.time_s // 60 * per_minute).round(decimals)}))
+
+
+@pytest.mark.parametrize("unset", ["1970-01-01 00:00:00", "2000-01-01 00:00:00"])
+def test_a_clock_that_was_set_late_is_named(unset):
+    with pytest.warns(CellgaugeWarning, match="leaps by years at measurement 2,"):
+        read_log(table(Time=[unset, *(sample.stamp for sample in SAMPLES[1:])]))

@@ -199,3 +199,24 @@ def test_a_battery_column_of_other_readings_is_one_battery():
 def test_numbered_batteries_one_after_another_stay_apart():
     frame = pd.concat([table(battery=number) for number in (47, 48, 52)])
     assert list(logs_by_cell(open_log(frame).chunks())) == ["47", "48", "52"]
+
+
+@pytest.mark.parametrize(
+    ("label", "charge", "discharge"),
+    [("Flow", "in", "out"), ("Charging", 1, 0), ("is_discharging", False, True), ("状態", "充電", "放電")],
+)
+def test_the_state_column_that_a_refusal_asks_for_gives_the_sign(label, charge, discharge):
+    frame = table(current_a=TRUTH.current_a.abs(), **{label: np.where(TRUTH.current_a > 0, charge, discharge)})
+    with pytest.raises(CellgaugeError, match="--column state=NAME"):
+        read_log(frame)
+    with pytest.warns(CellgaugeWarning, match="taken from that column"):
+        np.testing.assert_array_equal(read_log(frame, columns={"state": label}).current_a, TRUTH.current_a)
+
+
+def test_a_state_column_of_codes_is_refused_with_the_words_to_write():
+    frame = table(current_a=TRUTH.current_a.abs(), Code=np.where(TRUTH.current_a > 0, 1, 3))
+    with pytest.raises(CellgaugeError, match="write 'charge' and 'discharge' in column 'Code'"):
+        read_log(frame, columns={"state": "Code"})
+    frame["Code"] = frame.Code.map({1: "charge", 3: "discharge"})
+    with pytest.warns(CellgaugeWarning, match="taken from that column"):
+        np.testing.assert_array_equal(read_log(frame, columns={"state": "Code"}).current_a, TRUTH.current_a)

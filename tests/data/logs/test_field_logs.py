@@ -1,6 +1,9 @@
 """Field loggers' exports give the simulated truth with no options."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from cellgauge import CellgaugeError, CellgaugeWarning, read_log
@@ -119,3 +122,54 @@ def test_a_real_fleet_export_needs_only_its_date_format(measured):
     assert np.median(np.diff(log.time_s)) == 10 and np.diff(log.time_s).min() >= 0
     assert np.corrcoef(np.diff(log.current_a), np.diff(log.voltage_v))[0, 1] > 0.3
     assert 0 < np.nanmin(log.bms_soc) < np.nanmax(log.bms_soc) <= 1 and log.temperature_c is not None
+
+
+@pytest.mark.parametrize("absent", ["undefined", ""])
+def test_a_sensor_with_units_in_its_cells_may_start_late(read, absent, monkeypatch):
+    monkeypatch.setattr(text, "FIRST_BLOCK_BYTES", 2000)
+    export = FieldLog(
+        "Time,Voltage,Current,Temperature",
+        lambda s: f"{s.stamp},{s.voltage_v} V,{s.current_a} A,{absent if s.time_s < 900 else '68 °F'}",
+    )
+    assert_is_the_duty(log := read(export.write(SAMPLES)))
+    np.testing.assert_allclose(log.temperature_c, np.where(TIME_S < 900, np.nan, 20))
+
+
+@pytest.mark.parametrize("form", ['"{:,}"', "{:_}", "{}.000"])
+def test_an_soc_in_millionths_may_have_its_thousands_grouped(read, form):
+    export = FieldLog(
+        "Date/Time,Gids,SOC,Pack Volts,Pack Amps",
+        lambda s: f"{s.stamp},210,{form.format(10_000 * s.percent).replace('_', '.')},{s.voltage_v},{-s.current_a}",
+    )
+    np.testing.assert_allclose(read(export.write(SAMPLES)).bms_soc, PERCENT / 100)
+
+
+def test_a_note_may_start_with_its_number(read):
+    export = FieldLog(
+        "Index,Voltage (V),Time (s),Current (A),Step", lambda s: f"1,{s.voltage_v},{s.time_s},{s.current_a},1"
+    )
+    with pytest.warns(CellgaugeWarning, match="line 202 holds no measurement"):
+        assert_is_the_duty(read(export.write(SAMPLES) + b"19.4,Ah taken out,,,\n"))
+    with pytest.raises(CellgaugeError, match="'ERR' in column 'Voltage"):
+        read(export.write(SAMPLES) + b"1,ERR,2000,0,1\n")
+
+
+def test_names_may_have_full_width_brackets(read):
+    content = FIELD_LOGS["charge_and_discharge"].write(SAMPLES)
+    assert_is_the_duty(read(content.replace(b"(A)", "\uff08A\uff09".encode())))
+
+
+@pytest.mark.parametrize("label", ["Time", "Date"])
+@pytest.mark.parametrize("day", ["2023-03-26", "2023-10-29"])
+def test_a_spreadsheets_days_follow_the_local_clock(read, label, day):
+    moments = pd.date_range(f"{day} 00:50", periods=len(SAMPLES), freq="10s", tz="UTC")
+    days = (moments.tz_convert("Europe/Berlin").tz_localize(None) - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)
+    rows = "".join(f"{date:.10f},{s.voltage_v},{s.current_a}\n" for date, s in zip(days, SAMPLES, strict=True))
+    content = f"{label},Voltage (V),Current (A)\n{rows}".encode()
+    with pytest.warns(CellgaugeWarning, match="give --timezone"):
+        read(content)
+    with warnings.catch_warnings(action="error"):
+        logs = [read(content, timezone="Europe/Berlin"), read(content.replace(b",", b" (Europe/Berlin),", 1))]
+    for log in logs:
+        assert_is_the_duty(log)
+        assert log.unix_time_s[0] == moments[0].timestamp()

@@ -1,5 +1,6 @@
 """One spectrum, as each potentiostat exports it."""
 
+import csv
 import json
 import warnings
 from contextlib import nullcontext
@@ -30,6 +31,30 @@ def test_each_export_gives_the_spectrum(path, name, ending):
     path.write_text(SPECTRA[name], encoding="utf-8", newline=ending)
     with pytest.warns(CellgaugeWarning, match="holds no measurement") if name == "versastudio" else nullcontext():
         assert_is_the_spectrum(read_spectrum(path))
+
+
+@pytest.mark.parametrize("name", ["gamry_long_rest", "gamry_aborted", "zplot", "autolab", "biologic"])
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("padded", [False, True])
+def test_an_export_may_have_been_through_a_spreadsheet(path, name, delimiter, padded):
+    rows = list(csv.reader(SPECTRA[name].splitlines(), delimiter="," if name == "autolab" else "\t"))
+    width = max(map(len, rows)) + 1 if padded else 0
+    with path.open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, delimiter=delimiter).writerows(row + [""] * (width - len(row)) for row in rows)
+    assert_is_the_spectrum(read_spectrum(path))
+
+
+def test_an_aborted_run_ends_although_a_line_was_put_above_its_header(path):
+    path.write_text(SPECTRA["gamry_aborted"].replace("ZCURVE\tTABLE\n", "ZCURVE\tTABLE\n\n"), encoding="utf-8")
+    assert_is_the_spectrum(read_spectrum(path))
+
+
+def test_numbers_without_names_are_refused_with_the_header_that_reads_them(path):
+    path.write_text(rows := lines(lambda f, z: f"{f},{z.real},{z.imag}"))
+    with pytest.raises(CellgaugeError, match="no line of names was found") as caught:
+        read_spectrum(path)
+    path.write_text(",".join(str(caught.value).split("'")[1:6:2]) + "\n" + rows)
+    assert_is_the_spectrum(read_spectrum(path))
 
 
 @pytest.mark.parametrize("unit", ["Ohm.cm²", "Ω·cm²", "ohm*cm^2", "Ohm cm2"])
