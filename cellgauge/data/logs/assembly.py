@@ -69,7 +69,7 @@ class Assembler:
         date_s = self._dates(readings) if "date" in readings else None
         time_s = self._time(readings, date_s)
         self._faults.check(time_s, readings)
-        step_s = time_s - self._before("time_s", time_s)
+        step_s = self._steps(time_s)
         if (backward := step_s < 0).any():
             self._first_backward_row = self._first_backward_row or self._rows + int(backward.argmax()) + 1
             self._backward_steps += int(backward.sum())
@@ -115,6 +115,14 @@ class Assembler:
             filled = filled[np.maximum.accumulate(np.where(np.isfinite(filled), np.arange(len(filled)), 0))]
         self._last[key] = filled[-1]
         return filled[:-1]
+
+    def _steps(self, time_s: Floats) -> Floats:
+        if not np.isfinite(time_s.sum()):
+            return time_s - self._before("time_s", time_s)
+        step_s = np.empty(len(time_s))  # the same, with no copy of the times
+        np.subtract(time_s[1:], time_s[:-1], out=step_s[1:])
+        step_s[0], self._last["time_s"] = time_s[0] - self._last.get("time_s", np.nan), time_s[-1]
+        return step_s
 
     def _running(self, key: str, jumps: Floats) -> Floats:
         total = np.cumsum(np.append(self._carried.get(key, 0.0), jumps))[1:]

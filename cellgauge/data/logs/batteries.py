@@ -72,7 +72,7 @@ def alternation(head: dict[str, Floats], table: Table, taken: set[int]) -> str |
     zigzag, uneven = _period(voltage, turns), _period(np.diff(time), turns)
     if uneven and not (steps := np.diff(time)[:uneven]).max() > UNEVEN * steps.min():
         uneven = 0
-    likely = zigzag or uneven or _period(voltage, turns, LOOSE_SHARE)
+    likely = zigzag or uneven or _period(voltage, turns, loosely=True)
     if likely and (found := _column_in_turn(table, taken, likely)):
         label, batteries = found
         return (
@@ -88,14 +88,17 @@ def alternation(head: dict[str, Floats], table: Table, taken: set[int]) -> str |
     return None
 
 
-def _period(values: Floats, turns: np.ndarray, share: float = evidence.CLEAR_CORRELATION) -> int:
+def _period(values: Floats, turns: np.ndarray, *, loosely: bool = False) -> int:
     """The fewest rows after which values recur, although they change at nearly every row, or else 0."""
     usual = evidence.level(np.diff(values))
     if not usual > 0 or not len(turns):
         return 0
     later = np.arange(turns[-1], len(values))
     apart = np.nan_to_num(np.abs(values[later] - values[later - turns[:, None]]), nan=np.inf)
-    recurs = np.mean(apart < ZIGZAG * usual, axis=1) > share
+    near = apart < ZIGZAG * usual
+    if loosely:  # a rest recurs too, and could alone make up the share
+        near &= np.abs(values[later] - values[later - 1]) >= ZIGZAG * usual
+    recurs = np.mean(near, axis=1) > (LOOSE_SHARE if loosely else evidence.CLEAR_CORRELATION)
     return int(turns[recurs.argmax()]) if recurs.any() else 0
 
 

@@ -40,7 +40,7 @@ NEAR_SPAN, EMPTY_MIDDLE = 0.9, (0.35, 0.65)
 BETTER_FIT, GOOD_FIT, CLOSE_FIT = 0.5, 0.5, 0.95
 """Unwrapping has to cut the unexplained variance of the voltage's steps to this share, and give a good correlation,
 or a close one if the current is not suspect."""
-SAMPLED_ROWS = 1000
+SAMPLED_ROWS, CACHED_ROWS = 1000, 1 << 13
 SHOWN_VALUES = 3
 
 
@@ -168,10 +168,10 @@ class Faults:
         low_v, high_v = (share * usual_v for share in POSSIBLE_VOLTAGE)
         if usual_v < evidence.LOWEST_CELL_V or "voltage" in self._conventions.questioned:
             return _NONE
-        jump_v, largest_v = np.diff(voltage_v), VOLTAGE_JUMP * usual_v
-        jumps = np.flatnonzero((jump_v > largest_v) | (jump_v < -largest_v))
-        if low_v <= lowest_v and highest_v <= high_v and not len(jumps):
+        if low_v <= lowest_v and highest_v <= high_v and not _jumps(voltage_v, VOLTAGE_JUMP * usual_v):
             return _NONE
+        jump_v = np.diff(voltage_v)
+        jumps = np.flatnonzero(np.abs(jump_v) > VOLTAGE_JUMP * usual_v)
         impossible = voltage_v < low_v
         if np.any((voltage_v[jumps] > high_v) | (voltage_v[jumps + 1] > high_v)):  # a charge gets there gradually
             impossible |= voltage_v > high_v
@@ -188,6 +188,12 @@ _NONE = np.zeros(0, bool)
 
 def _sample(values: Floats) -> Floats:
     return values[:: 1 + 2 * (len(values) // (2 * SAMPLED_ROWS))]  # an odd stride sees both of two alternating rows
+
+
+def _jumps(values: Floats, largest: float) -> bool:
+    """Whether any step is larger than this. The steps are taken in pieces, which stay in the processor's cache."""
+    steps = (np.diff(values[start : start + CACHED_ROWS + 1]) for start in range(0, len(values) - 1, CACHED_ROWS))
+    return any(np.fmax.reduce(np.abs(step, out=step)) > largest for step in steps)
 
 
 def _unwrapped(current: Floats, span: float) -> Floats:

@@ -57,7 +57,8 @@ class DelimitedTable:
 
     def text_example(self, column: int) -> str | None:
         early = [row[column] for row in self._layout.sample if column < len(row)]
-        return first_text(self._later_values(column) if early and all(map(is_missing, early)) else early)
+        starts_late = column >= self._layout.depth and early and all(map(is_missing, early))
+        return first_text(self._later_values(column) if starts_late else early)
 
     def _later_values(self, column: int) -> list[str]:
         """The first values of a sensor that starts after the others."""

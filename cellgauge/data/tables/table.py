@@ -62,7 +62,8 @@ def to_floats(column: pa.Array | pa.ChunkedArray) -> Floats:
     """Copy a numeric column out of Arrow, with NaN for null. Arrow's own `to_numpy` would import pandas."""
     if column.type != pa.float64():
         column = column.cast(pa.float64(), safe=False)
-    values, start = np.empty(len(column)), 0
+    # Arrow's pool holds the pages that parsing has just freed. Fresh ones from the system cost more than the copy.
+    values, start = np.frombuffer(pa.allocate_buffer(8 * len(column)), np.float64), 0
     for chunk in filter(len, getattr(column, "chunks", [column])):
         validity, data = chunk.buffers()
         part = values[start : start + len(chunk)]

@@ -33,6 +33,7 @@ _BYTE_ORDER_MARKS = {
 _CHINESE_WORDS = re.compile("电流|电压|时间|循环|温度|℃|μA")
 _SHIFT_JIS = re.compile(rb"[\x81-\x9f][\x40-\xfc][\x81-\x9f]|\x81[\x40-\xfc]")
 """Kana and common kanji in a row, or a Japanese symbol. In Windows-1252 these would be runs of punctuation."""
+_NO_LEAD_BYTES = bytes([*range(0x81), *range(0xA0, 0x100)])
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u2212", '"""\'\' -')
 
 
@@ -147,9 +148,15 @@ def _decode(block: bytes, encoding: str | None) -> tuple[str, str | None]:
         if _CHINESE_WORDS.search(block[:65536].decode("gb18030", errors="ignore")):
             return block.decode("gb18030"), "gb18030"
     with suppress(UnicodeError):
-        if _SHIFT_JIS.search(block) and not re.search("[\u2000-\uffff]{2}", block.decode(errors="ignore")):
+        if _is_shift_jis(block):
             return block.decode("cp932"), "cp932"
     return block.decode(errors="cellgauge.western"), None
+
+
+def _is_shift_jis(block: bytes) -> bool:
+    if not block.translate(None, _NO_LEAD_BYTES):  # the usual case, which the pattern is slow to rule out
+        return False
+    return bool(_SHIFT_JIS.search(block)) and not re.search("[\u2000-\uffff]{2}", block.decode(errors="ignore"))
 
 
 def _as_western(error: UnicodeError) -> tuple[str, int]:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from cellgauge import CellgaugeError, CellgaugeWarning, read_log
+from cellgauge.data.logs.faults import CACHED_ROWS
 from cellgauge.data.read import logs_by_cell, open_log
 from cellgauge.data.screening import SampleLimits, screen_log
 from experiments.sample_field_logs import duty
@@ -220,3 +221,11 @@ def test_a_state_column_of_codes_is_refused_with_the_words_to_write():
     frame["Code"] = frame.Code.map({1: "charge", 3: "discharge"})
     with pytest.warns(CellgaugeWarning, match="taken from that column"):
         np.testing.assert_array_equal(read_log(frame, columns={"state": "Code"}).current_a, TRUTH.current_a)
+
+
+@pytest.mark.parametrize("row", [CACHED_ROWS - 1, CACHED_ROWS, CACHED_ROWS + 1, 2 * CACHED_ROWS])
+def test_a_glitch_is_found_anywhere_in_a_long_log(row):
+    frame = pd.DataFrame({"time_s": np.arange(2 * CACHED_ROWS + 2), "current_a": 0.0, "voltage_v": 3.7})
+    frame.loc[row, "voltage_v"] = 4.5
+    with pytest.warns(CellgaugeWarning, match=f"in 1 of {len(frame)} rows, first at measurement {row + 1}"):
+        read_log(frame)
