@@ -1,6 +1,6 @@
 """The C export on an emulated Cortex-M4F: its size, the cost of a step, and its agreement with Python.
 
-    python experiments/embedded.py [--rows demo nasa panasonic a123] [--bundles DIR]
+    python experiments/embedded.py [--rows demo nasa nmc lfp panasonic a123] [--bundles DIR]
 
 Each bundle is made with default settings, and every sample of its unseen logs runs under QEMU. There each instruction
 takes the same virtual time, so a timer counts instructions. Stack use is how far a step overwrites a painted stack.
@@ -21,10 +21,13 @@ from harness import data_path, print_table, row_parser
 
 import cellgauge
 from cellgauge import Bundle, Log
+from cellgauge.pipelines.demo import SERVICE_LOG
 from cellgauge.serving.c_export.export import export_c
 
 METER = Path(__file__).resolve().with_name("embedded_meter.c")
 DEMO_CELLS = Path(cellgauge.__file__).parent / "pipelines" / "demo_cells"
+SERVICE_AH = {"nmc": (5.0, 5.113), "lfp": (2.3, 2.251)}
+"""Of the simulated cells in service: rated, and the characterised cell's own."""
 
 TIME_SHIFT = 5
 INSTRUCTIONS_PER_TICK = 40 / 2**TIME_SHIFT  # the board's timer ticks every 40 ns; an instruction takes 2^shift ns
@@ -33,9 +36,9 @@ READINGS, LIMITS = ["current_a", "voltage_v", "temperature_c"], ["discharge_limi
 SAMPLE = np.dtype([("time_ms", "<i8"), *((name, "<f4") for name in READINGS)], align=True)
 ESTIMATE = ["soc", "soc_std", "soh", "soh_low", "soh_high", *LIMITS, "discharge_limit_a", "charge_limit_a"]
 COST = np.dtype(
-    [(name, "<u4") for name in ("ticks", "stack_bytes", "state_bytes")]
+    [(name, "<u4") for name in ("ticks", "stack_bytes", "state_bytes", "fitted")]
     + [(name, "<f4") for name in ESTIMATE]
-    + [("soh_class", "u1"), ("flags", "u1")],
+    + [("soh_class", "u1"), ("flags", "u1"), ("soh_measured", "?")],
     align=True,
 )
 
@@ -45,6 +48,11 @@ def bundle_of(row: str, path: Path) -> Bundle:
         return cellgauge.load(path)
     if row in CAPACITY_AH:
         return cellgauge.fit_cell(sorted(data_path(f"drive/{row}/fit").iterdir()), CAPACITY_AH[row], out=path)
+    if row in SERVICE_AH:
+        folder, (rated_ah, own_ah) = data_path(f"service/{row}").resolve(), SERVICE_AH[row]
+        characterised = cellgauge.fit_cell(sorted((folder / "fit").iterdir()), own_ah)
+        with chdir(path.parent):
+            return cellgauge.train(folder / "ageing", rated_ah, start_from=characterised, out=path)
     cells, capacity_ah, unseen = (
         (DEMO_CELLS, 5.0, "sim6") if row == "demo" else (data_path("ageing/nasa"), 2.0, "B0005")
     )
@@ -55,7 +63,11 @@ def bundle_of(row: str, path: Path) -> Bundle:
 def unseen_logs(row: str) -> list[Path]:
     if row in CAPACITY_AH:
         return sorted(data_path(f"drive/{row}/test").iterdir())
-    return [DEMO_CELLS / "sim6.bdf.parquet" if row == "demo" else data_path("ageing/nasa/B0005.bdf.parquet")]
+    if row in SERVICE_AH:
+        return sorted(data_path(f"service/{row}/field").iterdir())
+    if row == "demo":
+        return [DEMO_CELLS / "sim6.bdf.parquet", SERVICE_LOG]
+    return [data_path("ageing/nasa/B0005.bdf.parquet")]
 
 
 def make(folder: Path, *arguments: str) -> str:
@@ -83,16 +95,18 @@ def figures(bundle: Bundle, logs: list[Log], folder: Path) -> dict[str, str]:
     make(folder, "emulated.elf", f"PROGRAM={METER}")
     runs = [emulate(folder, log) for log in logs]
     steps = pd.concat(runs)
-    instructions = (INSTRUCTIONS_PER_TICK * steps.ticks).quantile([0.5, 0.99, 1]).round(-2)
+    instructions, fitted = (INSTRUCTIONS_PER_TICK * steps.ticks).round(-2), steps.fitted.to_numpy(bool)
     counts = {
         "Samples": len(steps),
+        "OCV fits": fitted.sum(),
         "Flash, bytes": text + data,
         "State per cell, bytes": steps.state_bytes.max(),
         "Stack, bytes: median": steps.stack_bytes.median(),
         "Stack, bytes: most": steps.stack_bytes.max(),
-        "Instructions per step: median": instructions[0.5],
-        "Instructions per step: 99th percentile": instructions[0.99],
-        "Instructions per step: most": instructions[1],
+        "Instructions per step: median": instructions.median(),
+        "Instructions per step: 99th percentile": round(instructions.quantile(0.99), -2),
+        "Instructions per step: most without a fit": instructions[~fitted].max(),
+        "Instructions per step: most with a fit": instructions[fitted].max(),
     }
     errors = [differences(run, cellgauge.Monitor(bundle).run(log)) for run, log in zip(runs, logs, strict=True)]
     return {name: f"{count:,.0f}" for name, count in counts.items()} | {
@@ -102,7 +116,7 @@ def figures(bundle: Bundle, logs: list[Log], folder: Path) -> dict[str, str]:
 
 
 def main() -> None:
-    parser = row_parser(__doc__, ["demo", "nasa", *CAPACITY_AH])
+    parser = row_parser(__doc__, ["demo", "nasa", *SERVICE_AH, *CAPACITY_AH])
     parser.add_argument("--bundles", type=Path, metavar="DIR", help="keep ROW.bundle here, and reuse it")
     options, table = parser.parse_args(), {}
     with tempfile.TemporaryDirectory() as scratch:

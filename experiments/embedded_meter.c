@@ -13,6 +13,7 @@ enum { CONTROL, RELOAD, COUNT };
 
 typedef struct {
     uint32_t ticks, stack_bytes, state_bytes;
+    uint32_t fitted; /* whether an OCV fit fell in this step */
     cellgauge_estimate estimate;
 } cost;
 
@@ -22,6 +23,7 @@ static cellgauge_estimate (*volatile step)(cellgauge_state *, const cellgauge_mo
 
 static cost measure(cellgauge_state *state, const cellgauge_sample *sample)
 {
+    const bool unfitted = state->ocv_points.unfitted > 0;
     volatile uint32_t *top;
     __asm__ volatile("mov %0, sp" : "=r"(top));
     for (int depth = 1; depth <= PAINTED_WORDS; depth++) {
@@ -34,7 +36,8 @@ static cost measure(cellgauge_state *state, const cellgauge_sample *sample)
     while (depth > 0 && top[-depth] == PAINT) {
         depth--;
     }
-    return (cost){ticks, 4u * (uint32_t)depth, sizeof *state, estimate};
+    const bool fitted = unfitted && state->ocv_points.unfitted == 0 && state->ocv_points.points > 0;
+    return (cost){ticks, 4u * (uint32_t)depth, sizeof *state, fitted, estimate};
 }
 
 int main(void)

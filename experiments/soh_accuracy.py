@@ -8,15 +8,15 @@ Bundles, reports and the MLflow store go in the work folder. Bundles there are r
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
+from ablation import LOOK_UP, never_aged, without
 from harness import data_path, print_table, row_parser
 
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.data.datasets.dataset import LabelledCell, read_dataset
-from cellgauge.estimators.soh.tracker import soh_classes
+from cellgauge.estimators.soh.classes import soh_classes
 from cellgauge.pipelines import demo
 from cellgauge.pipelines.train import run_training
 from cellgauge.training.mlflow_run import start_run, ui_command
@@ -71,19 +71,10 @@ def left_out(name: str, folder: Path, cells: Sequence[str], work: Path) -> Itera
         yield bundle, read_dataset(folder, RATED_AH[name], limits=bundle.manifest.sample_limits).cells[cell]
 
 
-def without_look_up(bundle: Bundle) -> dict[str, Bundle]:
-    """The gauge with class 1's circuit throughout: beside the tracked capacity, and with class 1's capacity too."""
-    first = replace(bundle.circuits[0], resistance_per_fade=0.0)
-    unlearned = replace(bundle.manifest, windows=None, regressor=None, rated_capacity_ah=first.capacity_ah)
-    return {
-        "class 1 circuit": replace(bundle, circuits=(first,) * len(bundle.circuits)),
-        "class 1 circuit and capacity": Bundle(unlearned, (first,)),
-    }
-
-
 def soc_by_age(bundle: Bundle, cell: LabelledCell, score: CellScore) -> pd.DataFrame:
     """SOC during the discharges of the whole life, with the parameters that were used and the true class."""
-    lives = {"look-up": score.life} | {name: score_life(fixed, cell) for name, fixed in without_look_up(bundle).items()}
+    fixed = {"class 1 circuit": without(bundle, LOOK_UP), "class 1 circuit and capacity": never_aged(bundle)}
+    lives = {"look-up": score.life} | {name: score_life(variant, cell) for name, variant in fixed.items()}
     table = pd.concat(life.discharges.assign(parameters=name) for name, life in lives.items())
     return table.assign(true_class=soh_classes(table.true_soh.to_numpy(), bundle.manifest.class_edges))
 

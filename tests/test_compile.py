@@ -13,7 +13,7 @@ def test_the_gauge_recompiles_only_when_code_that_it_runs_changes(tmp_path, monk
 
     def digest():
         _compile._digest.cache_clear()
-        return _compile._digest(Path(package, "serving/gauge/passes.py"))
+        return _compile._digest(Path(package, "serving/gauge/health_passes.py"))
 
     before = digest()
     with Path(package, edited).open("a") as source:

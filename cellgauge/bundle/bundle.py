@@ -15,11 +15,12 @@ from pydantic import TypeAdapter, ValidationError
 from cellgauge import __version__
 from cellgauge.bundle.folder import check_replaceable, write_folder
 from cellgauge.bundle.manifest import FORMAT_VERSION, Manifest
+from cellgauge.bundle.migrations import without_unused_additions
 from cellgauge.bundle.registry import downloaded, is_model_uri
 from cellgauge.cell.model import CellModel
 from cellgauge.errors import CellgaugeError
 
-MANIFEST_FILE, CIRCUITS_FILE = "manifest.json", "circuits.json"
+MANIFEST_FILE, CIRCUITS_FILE, CHARACTERISED_FILE = "manifest.json", "circuits.json", "characterised.json"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,11 +35,14 @@ class Bundle:
         A cell model for each SOH class, healthiest first, or a single one in a bundle without learned SOH.
     graphs
         The ONNX models, by name.
+    characterised
+        The cell model that training started from, if it did.
     """
 
     manifest: Manifest
     circuits: tuple[CellModel, ...]
     graphs: Mapping[str, bytes] = field(default_factory=dict)
+    characterised: CellModel | None = None
 
     def __repr__(self) -> str:
         models = ", ".join(self.graphs) or "no learned SOH"
@@ -47,7 +51,7 @@ class Bundle:
     @cached_property
     def id(self) -> str:
         """A short hash of all that decides the estimates. The same data and seed give the same one."""
-        constants = asdict(replace(self.manifest, mlflow_run=None, data_sha256={}))
+        constants = without_unused_additions(asdict(replace(self.manifest, mlflow_run=None, data_sha256={})))
         return _sha256(json.dumps([constants, _checksums(self._contents())], sort_keys=True).encode())[:16]
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -58,8 +62,10 @@ class Bundle:
         write_folder(Path(path), files | {MANIFEST_FILE: manifest}, "bundle", _own_files)
 
     def _contents(self) -> dict[str, bytes]:
-        circuits = _readable([circuit.to_dict() for circuit in self.circuits])
-        return {CIRCUITS_FILE: circuits} | {f"{name}.onnx": graph for name, graph in self.graphs.items()}
+        files = {CIRCUITS_FILE: _readable([circuit.to_dict() for circuit in self.circuits])}
+        if self.characterised:
+            files[CHARACTERISED_FILE] = _readable(self.characterised.to_dict())
+        return files | {f"{name}.onnx": graph for name, graph in self.graphs.items()}
 
 
 def check_destination(path: str | os.PathLike[str]) -> None:
@@ -96,6 +102,7 @@ def _load_folder(folder: Path) -> Bundle:
     try:
         manifest = _manifest_adapter().validate_python(content)
         circuits = tuple(map(CellModel.from_dict, json.loads(files[CIRCUITS_FILE])))
+        characterised = CellModel.from_dict(json.loads(own)) if (own := files.get(CHARACTERISED_FILE)) else None
     except ValidationError as error:
         problem = error.errors()[0]
         raise _damaged(folder, f"{MANIFEST_FILE}: {'.'.join(map(str, problem['loc']))}: {problem['msg']}") from error
@@ -105,7 +112,7 @@ def _load_folder(folder: Path) -> Bundle:
         raise _damaged(folder, "its circuits do not match its classes")
     if manifest.regressor and not {manifest.regressor, "ann"} <= graphs.keys():
         raise _damaged(folder, f"{MANIFEST_FILE} does not list its models")
-    return Bundle(manifest, circuits, graphs)
+    return Bundle(manifest, circuits, graphs, characterised)
 
 
 @cache
@@ -127,7 +134,7 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
             f"{folder} has bundle format {version}, which is newer than the {FORMAT_VERSION} that "
             f"cellgauge {__version__} reads. Upgrade cellgauge."
         )
-    if version != FORMAT_VERSION or not isinstance(content.get("files"), dict):
+    if version not in range(1, FORMAT_VERSION + 1) or not isinstance(content.get("files"), dict):
         raise _damaged(folder, f"{MANIFEST_FILE} lacks its format version or its list of files")
     return content
 

@@ -11,7 +11,7 @@ from cellgauge.estimators.soh.ranges import Ranges
 from cellgauge.estimators.soh.tracker import HealthSpec
 from cellgauge.features.windows import WindowSpec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 DEFAULT_CLASS_EDGES = (0.95, 0.90, 0.85, 0.80)
 
 
@@ -31,6 +31,8 @@ class Manifest:
         Where capacity is counted to. None if the training discharges never came near empty.
     data_sha256
         The hash of each cell or log that the bundle was fitted on.
+    characterised_ranges
+        The conditions of the characterisation that training started from, if it did.
     """
 
     rated_capacity_ah: float
@@ -44,6 +46,7 @@ class Manifest:
     regressor: Literal["plelm", "elm"] | None = None
     data_sha256: dict[str, str] = field(default_factory=dict)
     mlflow_run: str | None = None
+    characterised_ranges: Ranges | None = None
 
     def __post_init__(self) -> None:
         if not (self.rated_capacity_ah > 0 and self.sample_limits.gap_s > 0 and self.health.prior_std > 0):

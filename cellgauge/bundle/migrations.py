@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from cellgauge._types import Records
+from cellgauge.cell.circuit import BRANCH
 from cellgauge.estimators.soc.belief import reported_std
+from cellgauge.estimators.soh.belief import JUMP_LOG_ODDS, OCV_OFFSET, PACE
 
 
 def _each(kind: str, names: str) -> list[Any]:
@@ -73,6 +75,15 @@ STATE_LAYOUTS = {1: np.dtype(_STATE_1)}
 """The record of a monitor's state in each earlier format."""
 
 
+_ADDED_TO_MANIFEST = ("characterised_ranges",)
+"""Format 2 only adds to a bundle, and a bundle of format 1 has the default, None, for each addition."""
+
+
+def without_unused_additions(manifest: dict[str, Any]) -> dict[str, Any]:
+    """A manifest as format 1 had it, if it needs no more. So an old bundle keeps its ID."""
+    return {name: value for name, value in manifest.items() if value is not None or name not in _ADDED_TO_MANIFEST}
+
+
 def upgrade_state(old: Records, layout: np.dtype[np.void]) -> Records:
     """A state of format 1 in the present layout. A part that format 1 lacked starts as it does in a new monitor."""
     new = np.zeros(len(old), layout)
@@ -82,13 +93,19 @@ def upgrade_state(old: Records, layout: np.dtype[np.void]) -> Records:
     _copy_shared(spkf, belief)
     belief["cell"], belief["flags"] = spkf["mean"][:, : belief["cell"].shape[1]], old["filter_flags"]
     belief["soc_std"] = [reported_std(variance) for variance in spkf["covariance"][:, 0, 0]]
+    new["polarisation"]["temperature_c"] = np.where(spkf["started"], spkf["temperature_c"], np.nan)
+    new["polarisation"]["cell"][:, BRANCH:] = belief["cell"][:, BRANCH:]
+    for name in ("settled", "present"):
+        health = new["health"][name]
+        health["covariance"][:, OCV_OFFSET, OCV_OFFSET] = health["covariance"][:, PACE, PACE] = 1.0
+        health["log_odds"] = JUMP_LOG_ODDS  # at which the next evidence renews the rival
     return new
 
 
 def _copy_shared(old: Records, new: Records) -> None:
-    """Copy each field that has kept its name and its shape."""
+    """Copy each field that has kept its name. An array that has grown keeps its old entries first."""
     for name in set(old.dtype.names or ()) & set(new.dtype.names or ()):
         if new[name].dtype.names:
             _copy_shared(old[name], new[name])
-        elif old[name].shape == new[name].shape:
-            new[name] = old[name]
+        else:
+            new[name][tuple(map(slice, old[name].shape))] = old[name]

@@ -31,7 +31,9 @@ def estimate(
     out: Annotated[Path | None, Option(metavar="DIR", help="Write a result table per log here.")] = None,
     initial_soc: Annotated[float | None, Option(help="A guess from 0 to 1. Default: from the first voltage.")] = None,
     initial_soc_std: Annotated[float, Option(help="The standard deviation of that guess.")] = 0.3,
-    initial_soh: Annotated[float | None, Option(help="A guess such as 0.9. Default: the training cells' mean.")] = None,
+    initial_soh: Annotated[
+        float | None, Option(help="A guess such as 0.9. Default: the training cells' mean, or 1 after fit-cell.")
+    ] = None,
     initial_soh_std: Annotated[float, Option(help="The standard deviation of that guess.")] = 0.02,
     horizon: Annotated[float | None, Option(metavar="S", help="Of the power limits. Default: the bundle's.")] = None,
     filter_name: Annotated[

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 _COLUMNS = {
     "life_soh_rmse": "SOH, life",
+    "partial_soh_rmse": "SOH, partial",
     "piece_soh_rmse": "SOH, pieces",
     "life_soc_rmse": "SOC, life",
     "join_soc_rmse": "SOC, joined",

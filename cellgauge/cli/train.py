@@ -23,6 +23,12 @@ def demo(out: Annotated[Path, Option(metavar="DIR", help="Where to write.")] = P
         result = run_demo(out, progress)
     print("These cells are simulated, so the scores show that the job works, not how it does on real cells.")
     _show_training(result.training)
+    soh, soc = result.service_soh, result.service_soc
+    show_table(
+        "In service, with partial cycles, sleep and temperatures that training never saw: RMSE in points",
+        ["Cell", "SOH", "In 90% interval, %", "Interval width", "SOC", "Within 3 std, %"],
+        [("car", soh["rmse"], soh["coverage"], soh["width"], soc["rmse"], soc["coverage"])],
+    )
     print()
     for name, path in result.files.items():
         print(f"{name + ':':<11}{printable(path)}")

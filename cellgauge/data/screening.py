@@ -26,6 +26,9 @@ CLOCK_RESET_SAMPLES = 3
 COLDEST_C, HOTTEST_C = -60.0, 150.0
 SHORTEST_GAP_S = 120.0
 
+STEADY_STEPS, STEADY_SHARE, SLOWEST_LOGGER_S = 3, 0.1, 3700.0
+"""This many long steps in a row, equal to within this share, are a slow logger's sampling and no longer gaps."""
+
 
 def _gap_s(steps_under_load_s: Floats) -> float:
     """Ten usual steps, or more where sparse sampling is routine, as it is in some cyclers' constant-voltage phase."""
@@ -61,8 +64,17 @@ class SampleLimits:
 
 SAMPLE_LIMITS = np.dtype([(field.name, "f8") for field in fields(SampleLimits)])
 
-CLOCK = np.dtype([("started", "i8"), ("time_s", "f8"), ("early_time_s", "f8"), ("early_samples", "i8")])
-"""The last accepted time, and the run of samples that lie before it. All zeros is a fresh clock."""
+CLOCK = np.dtype(
+    [
+        ("started", "i8"),
+        ("time_s", "f8"),  # of the last accepted sample
+        ("early_time_s", "f8"),  # the run of samples that lie before it
+        ("early_samples", "i8"),
+        ("long_step_s", "f8"),  # the run of equal steps beyond the gap limit
+        ("long_steps", "i8"),
+    ]
+)
+"""All zeros is a fresh clock."""
 
 
 @kernel
@@ -83,13 +95,25 @@ def screen(clock: Record, limits: Record, time_s: float, current_a: float, volta
             return BAD_SAMPLE, 0.0
         step_s = math.inf
     clock.started, clock.time_s, clock.early_samples = 1, time_s, 0
-    return (GAP if step_s > limits.gap_s else 0), step_s
+    if step_s <= limits.gap_s:
+        clock.long_steps *= step_s == 0.0
+        return 0, step_s
+    steady = abs(step_s - clock.long_step_s) <= STEADY_SHARE * clock.long_step_s
+    clock.long_steps = min(clock.long_steps + 1, STEADY_STEPS) if steady else 1
+    clock.long_step_s = step_s if step_s <= SLOWEST_LOGGER_S else 0.0
+    return (0 if clock.long_steps == STEADY_STEPS else GAP), step_s
+
+
+@kernel
+def is_impossible_temperature(temperature_c: float) -> bool:
+    """Whether a thermometer is broken or unplugged. A missing reading says nothing about that."""
+    return temperature_c < COLDEST_C or temperature_c > HOTTEST_C
 
 
 @kernel
 def screen_temperature(temperature_c: float) -> float:
     """Turn the reading of a broken or unplugged thermometer into a missing one."""
-    return temperature_c if COLDEST_C <= temperature_c <= HOTTEST_C else math.nan
+    return math.nan if is_impossible_temperature(temperature_c) else temperature_c
 
 
 class Screened(NamedTuple):

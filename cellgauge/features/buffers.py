@@ -20,8 +20,12 @@ REST_C_RATE = 0.02
 TAPERED_C_RATE = 0.1
 """A cell at the full voltage is full only if its current has fallen below this."""
 
-STEP_C_RATE = 0.1
-"""A larger change between two samples is a current step, whose voltage response shows the resistance."""
+DISCHARGED_BUFFERS = 3
+"""After this many buffers of discharge, a cell cannot be full until it has been charged."""
+
+STEP_C_RATE = 0.10001
+"""A larger change between two samples is a current step, whose voltage response shows the resistance. It is not round,
+because logged currents are, and rounding would then decide."""
 
 REVERSAL = 0.03
 """Charge that may flow against a run, as regenerative pulses do, before a run the other way begins."""
@@ -118,7 +122,9 @@ def offer_sample(state: Record, spec: Record, step_s: float, gap: bool, current_
     state.against = max(state.against - state.direction * c_rate * step_s / 3600.0, 0.0)
     if state.against > REVERSAL + TIE_SOC:
         _end_run(state)
-    if voltage_v >= spec.full_voltage_v and -REST_C_RATE < c_rate < TAPERED_C_RATE:
+    discharged = state.direction < 0 and state.run_buffers >= DISCHARGED_BUFFERS
+    discharging = discharged or state.c_rate < -STEP_C_RATE  # so a high reading is a glitch
+    if voltage_v >= spec.full_voltage_v and -REST_C_RATE < c_rate < TAPERED_C_RATE and not discharging:
         _end_run(state)
         state.seen_full, state.soc, state.soe_wh = 1, 1.0, 0.0
         state.pending_s = 0.0

@@ -22,7 +22,7 @@ def evaluate(
     out: PathLike | None = None,
     options: OptionsSource = None,
 ) -> Evaluation:
-    """Score a bundle on labelled cells: on each whole life, and on pieces of cycles with no history.
+    """Score a bundle on labelled cells: on each life, whole and without its full cycles, and on pieces of cycles.
 
     Parameters
     ----------

@@ -142,8 +142,7 @@ def run_training(
         run.log_params({"data_sha256": {name: cell.sha256 for name, cell in dataset.cells.items()}})
         if origin:
             run.log_params({"start_bundle_id": origin.id})
-        circuit = origin.circuits[0] if origin else None
-        fit = fit_bundle(training_cells, float(rated_capacity_ah), dataset.limits, settings, progress, circuit, mapper)
+        fit = fit_bundle(training_cells, float(rated_capacity_ah), dataset.limits, settings, progress, origin, mapper)
         bundle = replace(fit.bundle, manifest=replace(fit.bundle.manifest, mlflow_run=run.run_id))
         if out:
             bundle.save(out)

@@ -10,13 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cellgauge.cell.model import OCV_SOC, TABLE_SOC, CellModel
-from cellgauge.estimators.soh.tracker import Z_90
+from cellgauge.estimators.soh.belief import Z_90
 from cellgauge.plots.style import ESTIMATE, TRUTH, new_figure, plain
 from cellgauge.training.scoring.evaluation import LifeScore
 from cellgauge.training.scoring.metrics import precision_and_recall, rmse_points
 
 LENGTH_STEP = 0.1
 FEWEST_PER_LENGTH = 5
+DAY_S, HOURS_SHOWN, LEGEND_POINTS = 86400, 12, 8
 
 
 def plot_left_out(windows: pd.DataFrame, model: str) -> Figure:
@@ -54,6 +55,19 @@ def plot_life(score: LifeScore, title: str) -> Figure:
     return figure
 
 
+def plot_service(table: pd.DataFrame, title: str) -> Figure:
+    """SOH over a log's days, beside SOC through its first hours awake. The table holds estimates and the truth."""
+    figure, (health, charge) = new_figure(columns=2)
+    figure.suptitle(plain(title))
+    draw_soh(health, table.assign(cycle=table.time_s // DAY_S))
+    health.set(xlabel="Day")
+    hours = table.time_s.diff().where(~table["flags"].str.contains("gap")).fillna(0).cumsum() / 3600
+    _draw_soc_band(charge, hours[hours < HOURS_SHOWN], table[hours < HOURS_SHOWN])
+    charge.set(xlabel="Hours awake", ylim=(-5, 100))
+    health.set_ylim(bottom=100 * table.soh_low.min() - LEGEND_POINTS)
+    return figure
+
+
 def draw_soh(panel: Axes, estimates: pd.DataFrame) -> None:
     """SOH through life with its interval. A cycle with several estimates shows their median."""
     cycles = 100 * estimates.groupby("cycle")[["true_soh", "soh", "soh_low", "soh_high"]].median()
@@ -70,11 +84,16 @@ def draw_soc(panel: Axes, discharges: pd.DataFrame) -> None:
         return
     cycle = discharges[discharges.cycle == discharges.cycle.iloc[len(discharges) // 2]]
     cycle = cycle.iloc[:: 1 + len(cycle) // 500]
-    minutes, soc, band = (cycle.time_s - cycle.time_s.iloc[0]) / 60, 100 * cycle.soc, 300 * cycle.soc_std
-    panel.fill_between(minutes, soc - band, soc + band, color=ESTIMATE, alpha=0.2, lw=0)
-    panel.plot(minutes, soc, color=ESTIMATE, lw=1.2, label="estimate, ±3 std")
-    panel.plot(minutes, 100 * cycle.true_soc, color=TRUTH, lw=1.2, label="true")
-    panel.set(xlabel=f"Minutes into the discharge of cycle {cycle.cycle.iloc[0]:g}", ylabel="SOC, %")
+    _draw_soc_band(panel, (cycle.time_s - cycle.time_s.iloc[0]) / 60, cycle)
+    panel.set(xlabel=f"Minutes into the discharge of cycle {cycle.cycle.iloc[0]:g}")
+
+
+def _draw_soc_band(panel: Axes, time: pd.Series, table: pd.DataFrame) -> None:
+    soc, band = 100 * table.soc, 300 * table.soc_std
+    panel.fill_between(time, soc - band, soc + band, color=ESTIMATE, alpha=0.2, lw=0)
+    panel.plot(time, soc, color=ESTIMATE, lw=1.2, label="estimate, ±3 std")
+    panel.plot(time, 100 * table.true_soc, color=TRUTH, lw=1.2, label="true")
+    panel.set(ylabel="SOC, %")
     panel.legend(frameon=False, loc="lower left")
 
 

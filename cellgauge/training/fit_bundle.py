@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.bundle.manifest import Manifest
-from cellgauge.cell.model import CellModel
 from cellgauge.data.datasets.dataset import LabelledCell
 from cellgauge.data.screening import SampleLimits
 from cellgauge.estimators.power.limits import PowerLimits
@@ -36,14 +35,15 @@ def fit_bundle(
     limits: SampleLimits,
     settings: Settings,
     progress: Callable[[str], None],
-    start: CellModel | None = None,
+    start: Bundle | None = None,
     mapper: Mapper = map,
 ) -> BundleFit:
     """Fit the SOH models and a circuit per class, from `start` if given, and export the models to ONNX."""
     logs = [cell.screened.log for cell in cells]
     power = PowerLimits.from_logs(logs, rated_capacity_ah, **settings.power)
+    characterised = (start.characterised or start.circuits[0]) if start else None
     progress("Fitting a circuit for each class")
-    circuits, classes = fit_class_circuits(cells, rated_capacity_ah, settings.class_edges, start, mapper)
+    circuits, classes = fit_class_circuits(cells, rated_capacity_ah, settings.class_edges, characterised, mapper)
     health = fit_health(cells, rated_capacity_ah, settings, progress, mapper)
     progress("Exporting to ONNX")
     checked = health.left_out.features[:: 1 + len(health.left_out) // CHECKED_WINDOWS]
@@ -60,5 +60,7 @@ def fit_bundle(
         knee=health.knee,
         regressor=settings.regressor,
         data_sha256={cell.name: cell.sha256 for cell in cells},
+        characterised_ranges=start.manifest.ranges.joined(start.manifest.characterised_ranges) if start else None,
     )
-    return BundleFit(Bundle(manifest, tuple(circuits), graphs), [cell.name for cell in cells], health, classes)
+    bundle = Bundle(manifest, tuple(circuits), graphs, characterised)
+    return BundleFit(bundle, [cell.name for cell in cells], health, classes)

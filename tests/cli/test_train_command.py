@@ -7,7 +7,9 @@ def test_the_demo_scores_an_unseen_cell_and_says_where_things_are(demo):
     assert "mlflow ui" in demo.printed
     report = (demo.folder / "report.html").read_text(encoding="utf-8")
     assert all(text in report for text in ("(simulated)", "Unseen cells", "Precision", "Ridge", "Boosted trees"))
-    assert (demo.folder / "sim6.png").read_bytes().startswith(b"\x89PNG")
+    assert "Without a full cycle" in report
+    assert "In service" in demo.printed
+    assert all((demo.folder / name).read_bytes().startswith(b"\x89PNG") for name in ("sim6.png", "car.png"))
     assert pd.read_csv(demo.folder / "sim6.csv").soh.iloc[-1] == pytest.approx(0.747, abs=0.02)
 
 

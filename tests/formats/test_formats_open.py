@@ -101,7 +101,9 @@ def test_a_state_opens_whole_and_carries_on(folder, name):
     assert monitor.filter == name
     found = state_fields(monitor.save_state(), layouts())
     frozen = state_fields((folder / f"{name}.state").read_bytes(), read_json(folder / "layouts.json"))
-    np.testing.assert_equal({field: found[MOVED.get(field, field)] for field in frozen}, frozen)
+    for field, value in frozen.items():  # an array that has grown keeps its old entries first
+        kept = found[MOVED.get(field, field)][tuple(map(slice, value.shape))]
+        np.testing.assert_array_equal(kept, value, field)
     assert_carries_on(folder, f"{name}.state", runs.run_state(folder, name))
 
 

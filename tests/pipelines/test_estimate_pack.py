@@ -30,7 +30,7 @@ def test_the_groups_of_a_simulated_pack_are_tracked(cell, log):
     assert last.weakest_group == truth[-1].argmin() + 1
     assert last.imbalance == pytest.approx(np.ptp(truth[-1]), abs=0.01)
     assert last.usable_charge_ah == pytest.approx(6 * truth[-1].min(), abs=0.1)
-    assert last.usable_capacity_ah == pytest.approx(6 * (1 - last.imbalance))
+    assert last.usable_capacity_ah == pytest.approx(6 * last.lowest_soh * (1 - last.imbalance), rel=1e-3)
 
 
 def test_an_aged_group_is_found(bundle):

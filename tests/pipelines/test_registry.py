@@ -165,7 +165,8 @@ def test_mlflow_serves_the_model(client, bundle, samples):
 
 
 def test_the_champion_moves_only_to_a_version_that_is_no_worse_and_moves_back(client, cli, bundle, bundle_path, cells):
-    worse = replace(bundle, circuits=tuple(replace(circuit, ocv_v=circuit.ocv_v + 0.1) for circuit in bundle.circuits))
+    shifted = tuple(replace(circuit, ocv_v=circuit.ocv_v + 0.1) for circuit in bundle.circuits)
+    worse = replace(bundle, circuits=shifted, characterised=bundle.circuits[0])  # in SOC, and the same in SOH
     register(worse, "ladder")
     assert cli("promote", "ladder", cells).status == 0
     assert cli("register", bundle_path, "ladder").out == "Registered as models:/ladder/2\n"

@@ -42,7 +42,7 @@ RETURNED = (Evaluation, CellForecast, FilterNoise, IdentifiedCircuit, RcBranch, 
 ONLY_RETURNED = {"Bundle", "Estimate", "Forecast", "Identification", "PackEstimate", *(c.__name__ for c in RETURNED)}
 """Their constructors are not public."""
 INTERNAL = {
-    "Bundle": {"manifest", "circuits", "graphs"},
+    "Bundle": {"manifest", "circuits", "graphs", "characterised"},
     "CellForecast": {"curves", "to_dict"},
     "Evaluation": {"cells", "seen", "unseen"},
     "FilterNoise": {"read", "state_stds", "to_json"},

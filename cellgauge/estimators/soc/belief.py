@@ -18,6 +18,7 @@ BELIEF = np.dtype(
         ("cell", "f8", (CELL_STATES,)),  # as the circuit's kernels take it
         ("soc_std", "f8"),
         ("temperature_c", "f8"),  # the last reading; NaN if there never was one
+        ("thermometer_failed", "i8"),
         ("flags", "i8"),  # what the filter made of its last sample
     ]
 )

@@ -27,6 +27,7 @@ from cellgauge.cell.circuit import (
 )
 from cellgauge.cell.model import BRANCHES
 from cellgauge.data.screening import SENSOR_STUCK
+from cellgauge.estimators.soc.belief import WIDEST_STD, reported_std
 from cellgauge.estimators.soc.search import search_soc
 from cellgauge.estimators.soc.state import (
     BIAS,
@@ -53,16 +54,14 @@ SHARE_S = 300.0
 BEND_S = 60.0
 BIAS_S = 10_000.0
 BIAS_SOC = 0.15
-RESISTANCE_SOC = 1.0
+RESISTANCE_SOC = 5.0
 OFFSET_S = 1e6
 CAPACITY_SOC = 5.0
 
 COUNT_STD = 0.003
 """The error of counting one whole capacity, apart from offset and capacity."""
-FLOOR_STD = 0.003
-"""Full is itself only defined this well."""
-WIDEST_STD = 0.5
 LEAST_CAPACITY_STD = 0.001
+LEAST_ERROR_VARIANCE = 0.001
 FOLLOW_S = 60.0
 FOLLOW_DEADBAND = 0.02
 """A smaller change of capacity, or of its deviation, is not followed. It counts standard deviations."""
@@ -71,6 +70,9 @@ BRANCH_DOUBT = 0.7
 FITTED_BRANCH_RMS = 3.0
 """At this multiple of its RMS in the fit, a branch's current has half that doubt."""
 LEAST_BRANCH_A = 1e-9
+MISFIT_S, MISFIT_GAIN = 300.0, 2.0
+"""The noise is at least this multiple of what the residual has shown over this time. Under a load unlike the fit's,
+the residual jumps with every step of current, and the filter then leans on counting."""
 LOST_BIAS = 3.0
 LOST_VARIANCE_PER_S = 1e-7
 """A bias beyond `LOST_BIAS` means that SOC is wrong, and lets its variance grow until the voltage can pull it back."""
@@ -80,11 +82,13 @@ UNKNOWN_SOC, UNKNOWN_SOC_STD = 0.5, 1.0
 """A prior so wide that the first voltage decides."""
 
 LOADED_C_RATE = 0.1
-ZERO_READING_C_RATE = 0.002
+ZERO_READING_C_RATE, DEAD_BAND_C_RATE, RESOLVED_C_RATE = 0.002, 0.01, 0.005
+"""The deviation of a current that reads as zero, without a dead band and with one, and a reading so small that
+it rules a dead band out."""
 IDLE_SAMPLES = 10
 USED_CHANCE = 0.05
 """The chance that a cell which was idle before a gap was used during it."""
-LOADED_USED_CHANCE = 0.5
+LOADED_USED_CHANCE = 0.2
 """The same for a cell that was under load."""
 GAP_C_RATE = 0.5
 """The least load that unseen use is taken to have had."""
@@ -100,8 +104,18 @@ HYSTERESIS_STD = 0.5
 @kernel
 def spkf_soc(state: Record) -> tuple[float, float]:
     """SOC and its standard deviation."""
-    std = math.sqrt(max(state.covariance[SOC, SOC], 0.0) + FLOOR_STD**2)
-    return clip(state.mean[SOC], 0.0, 1.0), min(std, WIDEST_STD)
+    return clip(state.mean[SOC], 0.0, 1.0), reported_std(state.covariance[SOC, SOC])
+
+
+@kernel
+def soc_variance(state: Record, further_std_ah: float) -> float:
+    """SOC's variance if the capacity has a further error, which the filter is not to look for in the voltage.
+
+    That suits a capacity which is most likely right, but may be far off: looking would spoil the count for nothing.
+    """
+    covariance = state.covariance
+    sensitivity = covariance[SOC, CAPACITY] / max(covariance[CAPACITY, CAPACITY], LEAST_ERROR_VARIANCE)
+    return covariance[SOC, SOC] + (sensitivity * further_std_ah / state.capacity_std_ah) ** 2
 
 
 @kernel
@@ -151,7 +165,7 @@ def spkf_step(
     else:
         _predict(state, circuit, step_s, current_a)
         stuck = _correct(state, circuit, conditions, step_s, current_a, voltage_v)
-        _zero_offset(state, circuit, current_a)
+        _zero_offset(state, circuit, step_s, current_a)
     mean = state.mean
     mean[SOC], mean[HYSTERESIS] = clip(mean[SOC], LOWEST_SOC, 1.0), clip(mean[HYSTERESIS], -1.0, 1.0)
     for error in range(CELL_STATES, STATES):
@@ -254,7 +268,9 @@ def _correct(
     per_soc_v, bend_v = (above_v - below_v) / (2.0 * reach), (above_v + below_v - 2.0 * centre_v) / (2.0 * SPREAD**2)
     drop_v = overpotential(elements, shares, mean, current_a)
     gradient = voltage_gradient(state, circuit, conditions, elements, shares, per_soc_v, drop_v)
-    state.residual_v = voltage_v - (centre_v + bend_v + error_voltage(state, gradient))
+    residual_v = voltage_v - (centre_v + bend_v + error_voltage(state, gradient))
+    state.misfit += (0.5 * (residual_v - state.residual_v) ** 2 - state.misfit) * step_s / (step_s + MISFIT_S)
+    state.residual_v = residual_v
 
     hours = step_s / 3600.0
     if voltage_is_stuck(
@@ -262,16 +278,22 @@ def _correct(
     ):
         return True
     if current_is_stuck(state, current_a, voltage_v, circuit.fast_v):
-        # The true current is unknown, so the doubt grows as if at 1C.
-        std = math.sqrt(clip(state.covariance[SOC, SOC], 0.0, WIDEST_STD**2))
-        state.covariance[SOC, SOC] += (2.0 * std + hours) * hours
+        _widen(state, hours)  # the true current is unknown, so the doubt grows as if at 1C
         return True
     if step_s > 0.0:
         # Samples within an error's lifetime share it, so each counts for less: faster sampling brings no more trust.
         noise = circuit.fast_v**2 * max(FAST_S, step_s) + (circuit.fast_share * drop_v) ** 2 * max(SHARE_S, step_s)
         noise += (SPREAD**2 - 1.0) * bend_v**2 * max(BEND_S, step_s)
+        noise = max(noise, MISFIT_GAIN * state.misfit * max(FAST_S, step_s))
         update(state, gradient, state.residual_v, noise / step_s)
     return False
+
+
+@kernel
+def _widen(state: Record, by: float) -> None:
+    """Add to SOC's standard deviation, and not to its variance, as an unseen current does that lasts."""
+    std = math.sqrt(clip(state.covariance[SOC, SOC], 0.0, WIDEST_STD**2))
+    state.covariance[SOC, SOC] += (2.0 * std + by) * by
 
 
 @kernel
@@ -284,10 +306,17 @@ def _surface_std(state: Record, conditions: Conditions) -> float:
 
 
 @kernel
-def _zero_offset(state: Record, circuit: Record, current_a: float) -> None:
-    """A reading that stays at zero shows that the sensor has no offset: a real current would hardly cancel one."""
+def _zero_offset(state: Record, circuit: Record, step_s: float, current_a: float) -> None:
+    """A reading that stays at zero shows that the sensor has no offset: a real current would hardly cancel one.
+
+    It shows less, and may hide a drain, until the sensor has shown that it has no dead band.
+    """
+    state.resolves_zero |= 0.0 < abs(current_a) < RESOLVED_C_RATE * circuit.capacity_ah
+    if current_a == 0.0 and not state.resolves_zero:
+        _widen(state, DEAD_BAND_C_RATE * step_s / 3600.0)
     state.idle_samples = state.idle_samples + 1 if abs(current_a) < ZERO_READING_C_RATE * circuit.capacity_ah else 0
     if state.idle_samples == IDLE_SAMPLES:
         state.idle_samples = 0
         residual = current_a / circuit.capacity_ah - OFFSET_C_RATE * state.mean[OFFSET]
-        update(state, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, OFFSET_C_RATE, 0.0), residual, ZERO_READING_C_RATE**2)
+        std = ZERO_READING_C_RATE if state.resolves_zero else DEAD_BAND_C_RATE
+        update(state, (0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, OFFSET_C_RATE, 0.0), residual, std**2)

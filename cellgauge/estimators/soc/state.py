@@ -27,6 +27,8 @@ SPKF_STATE = np.dtype(
         ("capacity_std_ah", "f8"),
         ("residual_v", "f8"),
         ("idle_samples", "i8"),
+        ("resolves_zero", "i8"),  # the sensor has read a current so small that it can have no dead band
+        ("misfit", "f8"),  # the residual's variance, judged by its jumps
         *STUCK_FIELDS,
     ]
 )

@@ -14,15 +14,21 @@ from cellgauge.plots.report.blocks import PageTable, Part, Plot, Topic
 from cellgauge.plots.scores import draw_soc
 from cellgauge.training.scoring.evaluation import SETTLE_S, CellScore, Evaluation
 from cellgauge.training.scoring.metrics import soh_figures
+from cellgauge.training.scoring.pieces import PARTIAL_HIGHEST, PARTIAL_LOWEST
 
 _DEMO_CELLS = Path(__file__).resolve().parents[2] / "pipelines" / "demo_cells"
 _CELL_COLUMNS = {
     "piece_soh_rmse": "SOH, pieces",
     "life_soh_rmse": "SOH, life",
+    "partial_soh_rmse": "SOH, partial",
     "life_soc_rmse": "SOC, life",
     "join_soc_rmse": "SOC, joined",
     "piece_soh_coverage": "Pieces in 90% interval, %",
 }
+_PARTIAL_METHOD = (
+    "The same lives, with each cycle cut off below {:.0%} to {:.0%} SOC and above {:.0%} to {:.0%}. Capacity is never "
+    "counted here, so this is closer to what a battery in service gets."
+).format(*PARTIAL_LOWEST, *PARTIAL_HIGHEST)
 
 
 def evaluation_page(bundle: Bundle, dataset: Path, evaluation: Evaluation) -> str:
@@ -54,14 +60,17 @@ def _scored_parts(bundle: Bundle, evaluation: Evaluation) -> list[Part]:
 
 def _scored_topics(bundle: Bundle, scores: Sequence[CellScore]) -> list[Topic]:
     starts, pieces = pd.concat(score.life.starts for score in scores), pd.concat(score.pieces for score in scores)
-    soh = {"Whole life": starts, "All pieces": pieces} | _by_kind(pieces)
+    partial = pd.concat(score.partial.starts for score in scores)
+    soh = {"Whole life": starts, "Partial life": partial, "All pieces": pieces} | _by_kind(pieces)
     soc = {
         "Whole life": pd.concat(score.life.discharges for score in scores),
+        "Partial life": pd.concat(score.partial.discharges for score in scores),
         "Joined under load": pd.concat(score.joins for score in scores),
     }
     method = (
         "A whole life is one log through one monitor: SOH is scored as each discharge begins, and SOC during "
-        f"discharges. Each of the {len(pieces):,} pieces is part of a charge or discharge that goes "
+        "discharges. A partial life is scored alike, but keeps only the middle of each cycle, as a battery in service "
+        f"might. Each of the {len(pieces):,} pieces is part of a charge or discharge that goes "
         "through a fresh monitor, and is scored at its end. A joined discharge starts under load with no history, and "
         f"is scored after {SETTLE_S:.0f} s."
     )
@@ -73,6 +82,7 @@ def _scored_topics(bundle: Bundle, scores: Sequence[CellScore]) -> list[Topic]:
     found = [
         topics.figures(soh, soc, method),
         topics.through_life({s.cell: s.life.starts for s in scores}, "Each life as one log.", soc_plots),
+        topics.through_life({s.cell: s.partial.starts for s in scores}, _PARTIAL_METHOD, title="Without a full cycle"),
         Topic("Error per cell", "RMSE in each test.", [PageTable(["Cell", *_CELL_COLUMNS.values()], rows, bar=1)]),
     ]
     if pieces.empty:
@@ -80,7 +90,7 @@ def _scored_topics(bundle: Bundle, scores: Sequence[CellScore]) -> list[Topic]:
     models = "The same pieces with each model served. Ridge and trees need the training data: see train's report."
     return [
         *found,
-        topics.length_and_calibration(pieces, {"pieces": pieces, "whole life": starts}),
+        topics.length_and_calibration(pieces, {"pieces": pieces, "whole life": starts, "partial life": partial}),
         topics.classes(pieces, len(bundle.circuits), "The monitor's class at the end of each piece."),
         topics.models(pieces, bundle.manifest.regressor, models),
     ]

@@ -32,14 +32,16 @@ def figures(soh: Mapping[str, pd.DataFrame], soc: Mapping[str, pd.DataFrame], te
     return Topic("Figures", f"{text} {bounds}", tables)
 
 
-def through_life(cells: Mapping[str, pd.DataFrame], text: str, more: Sequence[Plot] = ()) -> Topic:
+def through_life(
+    cells: Mapping[str, pd.DataFrame], text: str, more: Sequence[Plot] = (), title: str = "Through life"
+) -> Topic:
     """SOH with its band for each cell, the worst first."""
     errors = {name: rmse_points(rows.soh - rows.true_soh) for name, rows in cells.items() if len(rows)}
     worst = sorted(errors, key=lambda name: -errors[name])[:MOST_PLOTTED_CELLS]
     if len(worst) < len(errors):
         text += f" These are the worst {len(worst)} of {len(errors)}."
     drawn = [Plot.of(f"{name}: RMSE {errors[name]:.2f} points", scores.draw_soh, cells[name]) for name in worst]
-    return Topic("Through life", text, plots=[*drawn, *more])
+    return Topic(title, text, plots=[*drawn, *more])
 
 
 def length_and_calibration(pieces: pd.DataFrame, calibrated: Mapping[str, pd.DataFrame]) -> Topic:

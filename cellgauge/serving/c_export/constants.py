@@ -8,25 +8,34 @@ from typing import Any
 
 import numpy as np
 
-from cellgauge.cell import circuit, model
+from cellgauge.cell import circuit, electrodes, model
 from cellgauge.data import screening
 from cellgauge.estimators.power import capability, hold, limits
+from cellgauge.estimators.soc import belief as soc_belief
 from cellgauge.estimators.soc import search, spkf, state, stuck
-from cellgauge.estimators.soh import counting, tracker
+from cellgauge.estimators.soh import belief, classes, counting, ocv_fit, ocv_points, plausibility, polarisation, tracker
 from cellgauge.features import buffers, windows
 from cellgauge.serving.c_export import tables
 from cellgauge.serving.c_export.syntax import macro
-from cellgauge.serving.gauge import gauge, passes
+from cellgauge.serving.gauge import charge_pass, gauge, health_passes
 
 PREFIXES: dict[ModuleType, str] = {
     screening: "CG_",
     model: "CG_",
     circuit: "CG_",
+    electrodes: "CG_",
     tables: "CG_",
     buffers: "CG_",
     windows: "CG_",
     counting: "CG_",
+    polarisation: "CG_POLARISATION_",
+    plausibility: "CG_SAMPLE_",
+    ocv_points: "CG_OCV_",
+    ocv_fit: "CG_FIT_",
+    belief: "CG_",
     tracker: "CG_",
+    classes: "CG_",
+    soc_belief: "CG_SOC_",
     state: "CG_",
     spkf: "CG_SPKF_",
     search: "CG_SEARCH_",
@@ -34,7 +43,8 @@ PREFIXES: dict[ModuleType, str] = {
     limits: "CG_",
     capability: "CG_POWER_",
     hold: "CG_HOLD_",
-    passes: "CG_",
+    health_passes: "CG_",
+    charge_pass: "CG_",
     gauge: "CG_",
 }
 """The modules that C mirrors. Each public upper-case number, or tuple of numbers, that one assigns becomes a macro."""

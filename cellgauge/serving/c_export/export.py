@@ -26,10 +26,15 @@ def export_c(bundle: Bundle, folder: Path, name: str) -> None:
     """
     heading = f"{_MARK} {__version__} from bundle {bundle.id}. Do not edit: export it again. */\n"
     generated = {TABLES_FILE: model_source(bundle, name), VECTORS_FILE: vectors_source(bundle)}
-    files = {path.name: path.read_bytes() for path in LIBRARY.iterdir()}
+    files = {path.name: path.read_bytes() for path in library_files()}
     files |= {file: (heading + source).encode() for file, source in generated.items()}
     files[CONSTANTS_FILE] = f"{_MARK} {__version__}, for any bundle. Do not edit. */\n{constants_header()}".encode()
     write_folder(folder, files, "C export", _own_files)
+
+
+def library_files() -> list[Path]:
+    """They are kept in folders by subject, and exported into one, so that firmware compiles ``cg_*.c``."""
+    return sorted(path for path in LIBRARY.rglob("*") if path.is_file())
 
 
 def _own_files(folder: Path) -> list[str]:
@@ -37,5 +42,5 @@ def _own_files(folder: Path) -> list[str]:
         exported = (folder / TABLES_FILE).read_bytes().startswith(_MARK.encode())
     except OSError:
         return []
-    names = [CONSTANTS_FILE, TABLES_FILE, VECTORS_FILE, *_BUILD_PRODUCTS, *(path.name for path in LIBRARY.iterdir())]
+    names = [CONSTANTS_FILE, TABLES_FILE, VECTORS_FILE, *_BUILD_PRODUCTS, *(path.name for path in library_files())]
     return [name for name in names if exported and (folder / name).is_file()]

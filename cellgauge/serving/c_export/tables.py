@@ -29,14 +29,17 @@ TABLES = ERROR_TABLE + 1
 def model_source(bundle: Bundle, name: str) -> str:
     """The definition of ``cellgauge_bundle``, and of the tables that it points to."""
     gauge = Gauge.of(bundle)
-    circuits = [{"grid": Code("&grid")} | fields_of(circuit) for circuit in gauge.circuits]
+    circuits, reference = _with_reference(list(gauge.circuits), gauge.constants["reference"])
     parts = [
         definition("static const cg_grid grid", _grid()),
-        definition("static const cg_circuit circuits[]", circuits),
+        definition(
+            "static const cg_circuit circuits[]", [{"grid": Code("&grid")} | fields_of(one) for one in circuits]
+        ),
     ]
     model = {"name": name, "bundle_id": Code(f"UINT64_C(0x{bundle.id})")} | fields_of(gauge.constants)
     model |= {"learned": bool(model["learned"]), "circuits": Code("circuits"), "edge_count": len(gauge.class_edges)}
-    model |= {part: _bounds(gauge.constants[part]) for part in ("sample_limits", "ranges")}
+    model |= {part: _bounds(gauge.constants[part]) for part in ("sample_limits", "ranges", "covered")}
+    model["reference"] = Code(f"&circuits[{reference}]")
     if len(gauge.class_edges):
         parts.append(definition("static const float class_edges[]", gauge.class_edges))
         model["class_edges"] = Code("class_edges")
@@ -44,6 +47,13 @@ def model_source(bundle: Bundle, name: str) -> str:
         parts += _learned_parts(bundle)
         model |= {"regressor": Code("&regressor"), "classifier": Code("&classifier")}
     return "\n".join(['#include "cellgauge.h"\n', *parts, definition("const cellgauge_model cellgauge_bundle", model)])
+
+
+def _with_reference(circuits: list[np.void], reference: np.void) -> tuple[list[np.void], int]:
+    """The classes' circuits, and the reference's place. It follows them unless it is the first, which saves flash."""
+    if reference.tobytes() == circuits[0].tobytes():
+        return circuits, 0
+    return [*circuits, reference], len(circuits)
 
 
 def _grid() -> dict[str, Any]:

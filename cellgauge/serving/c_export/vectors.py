@@ -60,5 +60,6 @@ def _vector(monitor: Monitor, time_s: float, *readings: float) -> Code:
     limits_a = [abs(monitor.limit_current(request_a)) for request_a in (-math.inf, math.inf)]
     fractions = [now.soc, now.soc_std, now.soh, now.soh_low, now.soh_high]
     limits = [now.discharge_limit_w, now.charge_limit_w, *limits_a]
-    expected = [*(round(value, 5) for value in fractions + limits), now.soh_class, FLAG_TEXTS.index(now.flags)]
+    labels = [now.soh_class, FLAG_TEXTS.index(now.flags), now.soh_measured]
+    expected = [*(round(value, 5) for value in fractions + limits), *labels]
     return Code(f"{{{initialiser(sample, 1)},\n     {{{', '.join(map(initialiser, expected))}}}}}")

@@ -20,7 +20,7 @@ from cellgauge.estimators.soc.filters.noise import FilterNoise
 from cellgauge.estimators.soc.filters.parameters import give_start, present_circuit
 from cellgauge.estimators.soc.filters.record import FILTER_STATE, Sample
 from cellgauge.estimators.soc.filters.step import filter_soc_std, filter_start, filter_step
-from cellgauge.serving.gauge.passes import circuit_of, present_capacity_ah, track_charge
+from cellgauge.serving.gauge.charge_pass import circuit_of, present_capacity_ah, track_charge
 from cellgauge.serving.gauge.possible import Possible
 from cellgauge.serving.gauge.state import DAMAGED, SavedFilter
 
@@ -89,7 +89,8 @@ def _take_sample(chosen: tuple[Records, int], state: Record, circuit: Record, ro
     conditions = conditions_at(circuit, row.capacity_ah, own.temperature_c)
     sample = Sample(row.step_s, row["flags"] & GAP != 0, row.current_a, row.voltage_v, row.capacity_ah, conditions)
     if own.started:
-        state.belief["flags"] = filter_step(own, circuit, kind, sample, row.capacity_std_ah)
+        capacity_std_ah = math.hypot(row.capacity_std_ah, row.rival_std_ah)
+        state.belief["flags"] = filter_step(own, circuit, kind, sample, capacity_std_ah)
     else:
         filter_start(own, circuit, kind, state.initial_soc, state.initial_soc_std, sample)
     believe(state.belief, own.mean, filter_soc_std(own, circuit, kind, sample) ** 2, own.temperature_c)

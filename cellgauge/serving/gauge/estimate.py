@@ -5,7 +5,7 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 from cellgauge.data.screening import FLAG_NAMES
-from cellgauge.serving.gauge.passes import ROW
+from cellgauge.serving.gauge.rows import ROW
 
 
 class _Values(NamedTuple):

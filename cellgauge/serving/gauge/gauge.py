@@ -8,12 +8,17 @@ import numpy as np
 
 from cellgauge._types import Records
 from cellgauge.bundle.bundle import Bundle
-from cellgauge.cell.model import pack_circuits
+from cellgauge.cell.ageing import extrapolated
+from cellgauge.cell.electrodes import split_ocv
+from cellgauge.cell.model import CellModel, pack_circuits
 from cellgauge.errors import CellgaugeError
-from cellgauge.estimators.soh.tracker import HIGHEST_SOH, LOWEST_SOH, forget_models, health_start
+from cellgauge.estimators.soh.classes import middle_soh
+from cellgauge.estimators.soh.tracker import HIGHEST_SOH, LOWEST_SOH, NEW_CELL_STD, forget_models, health_start
 from cellgauge.features.windows import N_FEATURES
+from cellgauge.serving.gauge.charge_pass import track_with_spkf
 from cellgauge.serving.gauge.graphs import EVIDENCE, HealthModels
-from cellgauge.serving.gauge.passes import CONSTANTS, Bounds, find_evidence, track_health, track_with_spkf
+from cellgauge.serving.gauge.health_passes import find_evidence, track_health
+from cellgauge.serving.gauge.rows import CONSTANTS, Bounds
 from cellgauge.serving.gauge.state import STATE
 
 if TYPE_CHECKING:
@@ -31,7 +36,7 @@ class Gauge:
     def __init__(self, bundle: Bundle) -> None:
         manifest = self.manifest = bundle.manifest
         self.bundle_id = int(bundle.id, 16)
-        self.circuits = pack_circuits(bundle.circuits)
+        self.circuits = pack_circuits(class_circuits(bundle))
         self.class_edges = np.array(manifest.class_edges, dtype=float)
         self.models = HealthModels(bundle) if manifest.windows else None
         self._packed = np.zeros(1, CONSTANTS)
@@ -41,6 +46,10 @@ class Gauge:
         for name in ("sample_limits", "ranges", "windows", "knee", "health"):
             if part := getattr(manifest, name):
                 self.constants[name] = part.pack()
+        self.constants["covered"] = manifest.ranges.joined(manifest.characterised_ranges).pack()
+        reference = bundle.characterised or bundle.circuits[0]
+        self.constants["reference"] = pack_circuits([reference])[0]
+        self.constants["electrodes"] = split_ocv(reference.ocv_v)
         self.constants["power"] = manifest.power.pack(bundle.circuits[0].thermal)
 
     @classmethod
@@ -66,8 +75,12 @@ class Gauge:
         state["bundle_id"], state["rated_capacity_ah"] = self.bundle_id, self.manifest.rated_capacity_ah
         state["initial_soc"] = math.nan if initial_soc is None else initial_soc
         state["initial_soc_std"] = initial_soc_std
-        soh, soh_std = (prior.prior_soh, prior.prior_std) if initial_soh is None else (initial_soh, initial_soh_std)
-        health_start(state[0]["health"], self.constants["health"], float(soh), float(soh_std))
+        state["polarisation"]["temperature_c"] = math.nan
+        maybe_used = initial_soh is None and not self.models
+        if initial_soh is None:
+            initial_soh, initial_soh_std = prior.prior_soh, NEW_CELL_STD if maybe_used else prior.prior_std
+        guess = float(initial_soh), float(initial_soh_std)
+        health_start(state[0]["health"], self.constants["health"], *guess, maybe_used)
         return state
 
     def adopt(self, state: Records) -> None:
@@ -82,12 +95,13 @@ class Gauge:
             )
         forget_models(record["health"], self.constants["health"])
         record["health"]["soh_class"] = min(record["health"]["soh_class"], len(self.circuits))
-        for part in ("windowing", "count", "resistance"):
+        for part in ("windowing", "count", "resistance", "ocv_points", "plausibility"):
             record[part] = np.zeros((), STATE[part])
+        record["strangeness"] = record["health"]["strange_duty"] = 0.0
         record["bundle_id"] = self.bundle_id
 
     def advance(self, states: Records, rows: Records, bounds: Bounds, chosen: "ChosenFilter | None" = None) -> None:
-        """Fill in the estimates of rows that hold samples, and move the states on. See `passes` for the layout.
+        """Fill in the estimates of rows that hold samples, and move the states on. See `rows` for the layout.
 
         A chosen filter belongs to one cell, so the batch must then hold that cell alone.
         """
@@ -99,6 +113,14 @@ class Gauge:
             track_with_spkf(states, self._packed, self.circuits, rows, bounds)
         else:
             chosen.track(states, self._packed, self.circuits, rows)
+
+
+def class_circuits(bundle: Bundle) -> list[CellModel]:
+    """A circuit for each class. A bundle that saw no ageing has only the first, and the others are extrapolated."""
+    first, manifest = bundle.circuits[0], bundle.manifest
+    missing = range(len(bundle.circuits) + 1, len(manifest.class_edges) + 2)
+    capacities_ah = (manifest.rated_capacity_ah * middle_soh(manifest.class_edges, number) for number in missing)
+    return [*bundle.circuits, *(extrapolated(first, capacity_ah) for capacity_ah in capacities_ah)]
 
 
 def _check_fraction(name: str, value: float | None, lowest: float, highest: float) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from cellgauge._types import Floats
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.errors import CellgaugeError
-from cellgauge.estimators.soh.tracker import classifier_pull
+from cellgauge.estimators.soh.classes import classifier_pull
 from cellgauge.features.windows import N_FEATURES
 
 if TYPE_CHECKING:

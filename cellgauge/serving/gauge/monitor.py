@@ -15,10 +15,12 @@ from cellgauge.estimators.power.capability import Capability
 from cellgauge.estimators.power.limits import check_limit
 from cellgauge.estimators.soc.filters.names import DEFAULT_FILTER, check_filter
 from cellgauge.estimators.soh.resistance import resistance_ratio
+from cellgauge.serving.gauge.charge_pass import present_capability
 from cellgauge.serving.gauge.columns import put_samples, take_estimates
+from cellgauge.serving.gauge.dates import continued_time_s
 from cellgauge.serving.gauge.estimate import COLUMNS, FLAG_TEXTS, Estimate, estimate_of
 from cellgauge.serving.gauge.gauge import INITIAL_SOC_STD, INITIAL_SOH_STD, Gauge
-from cellgauge.serving.gauge.passes import ROW, present_capability
+from cellgauge.serving.gauge.rows import ROW
 from cellgauge.serving.gauge.state import SavedFilter, decode_any_state, encode_state
 
 if TYPE_CHECKING:
@@ -109,7 +111,10 @@ class Monitor:
         return estimate_of(cast(tuple[Any, ...], self._row.item(0)))
 
     def run(self, log: "Log | pd.DataFrame | str | os.PathLike[str]") -> "pd.DataFrame":
-        """Take a log's samples, after any taken before. Return a row of `Estimate`'s fields for each."""
+        """Take a log's samples, after any taken before. Return a row of `Estimate`'s fields for each.
+
+        Where the logs are timed by dates, `time_s` counts from the first date that this monitor was given.
+        """
         import pandas as pd  # slow to import, and streaming does without it
 
         columns: dict[str, Any] = run_columns(self, read_log(log))
@@ -168,7 +173,7 @@ class Monitor:
 
 def run_columns(monitor: Monitor, log: Log) -> dict[str, NDArray[Any]]:
     """`Monitor.run` as plain arrays, with the flags as bits, for jobs that do without pandas."""
-    samples = (log.time_s, log.current_a, log.voltage_v, log.cell_temperature_c())
+    samples = (continued_time_s(monitor._state[0], log), log.current_a, log.voltage_v, log.cell_temperature_c())
     columns = {name: np.empty(len(log), ROW[name]) for name in COLUMNS}
     chunk = np.empty(min(len(log), _CHUNK_ROWS), ROW)
     for start in range(0, len(log), _CHUNK_ROWS):

@@ -14,8 +14,9 @@ from cellgauge._types import Record, Records
 from cellgauge.cell.circuit import clip, conditions_at, terminal_voltage
 from cellgauge.data.pack_log import PackLog
 from cellgauge.data.screening import BAD_SAMPLE, GAP
+from cellgauge.serving.gauge.charge_pass import circuit_of, present_capability
 from cellgauge.serving.gauge.gauge import Gauge
-from cellgauge.serving.gauge.passes import ROW, circuit_of, present_capability
+from cellgauge.serving.gauge.rows import ROW
 
 PACK_ROW = np.dtype(
     [

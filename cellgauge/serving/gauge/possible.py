@@ -15,21 +15,26 @@ from cellgauge._compile import kernel
 from cellgauge.data.screening import COLDEST_C, FLAG_NAMES, HOTTEST_C
 from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.power.limits import LONGEST_HORIZON_S
+from cellgauge.estimators.soh.ocv_points import POINTS
 
 _LARGEST = 1e30
 """Far beyond any quantity here, while a product of several is still finite."""
 
 _USUAL = {"i": (0, 2**53), "f": (-_LARGEST, _LARGEST)}
 _SWITCHES = (
-    "started closed seen_full from_full in_knee established voltage_stuck out_of_range run_left_range unfamiliar"
+    "started closed seen_full from_full in_knee established voltage_stuck out_of_range run_left_range unfamiliar "
+    "broken circuit_fits thermometer_failed resolves_zero"
 )
-_SIZES = "rated_capacity_ah capacity_ah capacity_std_ah throughput elapsed_s pool_weight pool_variance count_variance"
+_SIZES = (
+    "rated_capacity_ah capacity_ah capacity_std_ah throughput elapsed_s unconfirmed_s passed_over_s weight misfit "
+    "pool_weight pool_variance pool_doubt count_variance"
+)
 _BOUNDS: dict[str, tuple[float, float]] = {
     **dict.fromkeys(_SWITCHES.split(), (0, 1)),
     **dict.fromkeys(_SIZES.split(), (0, _LARGEST)),
     **dict.fromkeys(("time_s", "early_time_s"), (-sys.float_info.max, sys.float_info.max)),
     **dict.fromkeys(("initial_soc", "initial_soc_std"), (0, 1)),
-    **dict.fromkeys(("rested", "rested_before"), (0, 1.001)),  # with room for rounding
+    **dict.fromkeys(("rested", "rested_before", "strangeness", "strange_duty"), (0, 1.001)),  # with room for rounding
     **dict.fromkeys(("evidence", "adapted"), (-math.inf, math.inf)),  # rates over steps that may be tiny
     "horizon_s": (0, LONGEST_HORIZON_S),
     "temperature_c": (COLDEST_C, HOTTEST_C),
@@ -37,6 +42,7 @@ _BOUNDS: dict[str, tuple[float, float]] = {
     "direction": (-1, 1),
     "pending_s": (0, 0),  # a sample is used up before its estimate is given
     "pool_offset": (0, 2),
+    **dict.fromkeys(("points", "unfitted"), (0, POINTS)),
     "soh_class": (0, 10),  # 0 before the first sample
 }
 _MAY_BE_NAN = ("initial_soc", "temperature_c", "evidence", "adapted")

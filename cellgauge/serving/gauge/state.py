@@ -18,6 +18,9 @@ from cellgauge.estimators.power.capability import POWER_STATE
 from cellgauge.estimators.soc.belief import BELIEF
 from cellgauge.estimators.soc.state import SPKF_STATE
 from cellgauge.estimators.soh.counting import COUNT_STATE
+from cellgauge.estimators.soh.ocv_points import OCV_POINTS
+from cellgauge.estimators.soh.plausibility import PLAUSIBILITY
+from cellgauge.estimators.soh.polarisation import POLARISATION
 from cellgauge.estimators.soh.resistance import RESISTANCE_STATE
 from cellgauge.estimators.soh.tracker import HEALTH_STATE
 from cellgauge.features.windows import WINDOWING
@@ -36,7 +39,14 @@ STATE = np.dtype(
         ("out_of_range", "i8"),  # the latest sample is,
         ("run_left_range", "i8"),  # some sample of the present run was,
         ("unfamiliar", "i8"),  # and the latest window was
+        ("strangeness", "f8", (2,)),  # the share of recent windows that were novel, in discharge and in charge
+        ("circuit_fits", "i8"),  # the latest OCV fit was close
+        ("thermometer_failed", "i8"),
+        ("epoch_unix_s", "f8"),  # the date at time 0, or 0 if no log had dates
         ("clock", CLOCK),
+        ("polarisation", POLARISATION),
+        ("plausibility", PLAUSIBILITY),
+        ("ocv_points", OCV_POINTS),
         ("windowing", WINDOWING),
         ("count", COUNT_STATE),
         ("health", HEALTH_STATE),

@@ -73,7 +73,7 @@ class CellFit:
         return float(np.mean([log.voltage_rmse_mv for log in self.logs]))
 
 
-class Characterisation(NamedTuple):
+class PreparedLogs(NamedTuple):
     """What the logs were screened with, their accepted samples, and those samples with their SOC."""
 
     limits: SampleLimits
@@ -125,7 +125,7 @@ def fit_cell(
     return CellFit(model, fits, ranges, limits, circuit.converged)
 
 
-def lay_out(logs: Sequence[Log], capacity_ah: float, gap_s: float | None) -> Characterisation:
+def lay_out(logs: Sequence[Log], capacity_ah: float, gap_s: float | None) -> PreparedLogs:
     """Check and screen the logs, and find the SOC of every sample."""
     _check_inputs(logs, capacity_ah)
     limits = SampleLimits.from_logs(logs, capacity_ah, gap_s)
@@ -140,7 +140,7 @@ def lay_out(logs: Sequence[Log], capacity_ah: float, gap_s: float | None) -> Cha
         make_run(screened, soc, capacity_ah, rested_hysteresis(np.clip(soc[0], 0, 1)), COMPARED_SAMPLES // len(logs))
         for screened, soc in zip(accepted, socs, strict=True)
     ]
-    return Characterisation(limits, accepted, parts)
+    return PreparedLogs(limits, accepted, parts)
 
 
 def _check_inputs(logs: Sequence[Log], capacity_ah: float) -> None:

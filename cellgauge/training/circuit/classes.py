@@ -9,13 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from cellgauge.cell.ageing import aged
+from cellgauge.cell.ageing import aged, extrapolated
 from cellgauge.cell.model import CellModel, pack_circuits
 from cellgauge.data.datasets.dataset import LabelledCell
 from cellgauge.data.screening import Screened
 from cellgauge.errors import CellgaugeError
+from cellgauge.estimators.soh.classes import middle_soh
 from cellgauge.training.circuit.fit import CircuitFit, fit_circuit
 from cellgauge.training.circuit.gradient import replay
+from cellgauge.training.circuit.parameters import Structure
 from cellgauge.training.circuit.runs import Runs, join_runs, make_run
 from cellgauge.training.parallel import Mapper
 
@@ -26,6 +28,7 @@ UNSEEN_RESISTANCE_STD = 0.15
 SHALLOWEST_CYCLE = 0.1
 LAST_CLASS_WIDTH = 0.12
 """The last class has no lower edge. Cells far below its upper one are past use, and would spoil it for the rest."""
+_RESCALED = Structure(rescaled=True)
 
 
 @dataclass(frozen=True)
@@ -73,10 +76,13 @@ def fit_class_circuits(
     classes = [_choose(cycles, upper, lower) for upper, lower in pairwise([np.inf, *class_edges, -np.inf])]
     life = [cycle for chosen in classes for cycle in chosen[::2]]
     runs, capacity_ah = _lay_out(life, rated_capacity_ah)
-    common = fit_circuit(runs, capacity_ah, start=start).model
+    if start is None:
+        common = fit_circuit(runs, capacity_ah).model
+    else:
+        common = fit_circuit(runs, capacity_ah, _RESCALED, extrapolated(start, capacity_ah)).model
     common = replace(common, resistance_per_fade=_resistance_per_fade(common, runs))
     laid_out = {number: _lay_out(chosen, rated_capacity_ah) for number, chosen in enumerate(classes, 1) if chosen}
-    fits = dict(zip(laid_out, mapper(partial(_fit_class, common), laid_out.values()), strict=True))
+    fits = dict(zip(laid_out, mapper(partial(_fit_class, common, start), laid_out.values()), strict=True))
 
     models, summaries = [], []
     for number, chosen in enumerate(classes, 1):
@@ -85,15 +91,22 @@ def fit_class_circuits(
             summaries.append(ClassSummary(number, len(chosen), 1000 * fits[number].rmse_v))
         else:
             nearest = min(fits, key=lambda other: abs(other - number))
-            capacity_ah = rated_capacity_ah * _middle_soh(class_edges, number)
-            models.append(aged(_for_unseen_cells(fits[nearest].model, common), capacity_ah))
+            capacity_ah = rated_capacity_ah * middle_soh(class_edges, number)
+            models.append(extrapolated(_for_unseen_cells(fits[nearest].model, common), capacity_ah))
             summaries.append(ClassSummary(number, 0, None, (nearest,)))
     return models, summaries
 
 
-def _fit_class(common: CellModel, laid_out: tuple[Runs, float]) -> CircuitFit:
+def _fit_class(common: CellModel, characterised: CellModel | None, laid_out: tuple[Runs, float]) -> CircuitFit:
+    """Ageing cycles show little of a cell's dynamics, so those of a characterised cell are kept, with their errors."""
     runs, capacity_ah = laid_out
-    return fit_circuit(runs, capacity_ah, start=aged(common, capacity_ah))
+    if characterised is None:
+        return fit_circuit(runs, capacity_ah, start=aged(common, capacity_ah))
+    start = extrapolated(replace(characterised, resistance_per_fade=common.resistance_per_fade), capacity_ah)
+    fit = fit_circuit(runs, capacity_ah, _RESCALED, start)
+    known, found = characterised.noise, fit.model.noise
+    noise = replace(known, slow_v=np.maximum(known.slow_v, found.slow_v), fast_v=max(known.fast_v, found.fast_v))
+    return replace(fit, model=replace(fit.model, noise=noise))
 
 
 def _cycles(cell: LabelledCell) -> list[_Cycle]:
@@ -159,8 +172,3 @@ def _for_unseen_cells(model: CellModel, common: CellModel) -> CellModel:
         capacity_std_ah=common.noise.capacity_std_ah,
     )
     return replace(model, noise=noise, resistance_per_fade=common.resistance_per_fade)
-
-
-def _middle_soh(class_edges: Sequence[float], number: int) -> float:
-    bounds = [class_edges[0] + 0.05, *class_edges, class_edges[-1] - 0.05]
-    return (bounds[number - 1] + bounds[number]) / 2

@@ -53,6 +53,9 @@ class Structure:
         Whether the hysteresis is of one size at every SOC.
     ocv
         ``table``, or one of `ocv.FORMULAS`. A formula's shape is found first, and only its level is then free.
+    rescaled
+        Whether to keep the dynamics of the circuit that the fit starts from, and only scale them: R0 as a whole, the
+        branches together at each SOC, and the diffusion as a whole.
     """
 
     branches: int = BRANCHES
@@ -61,6 +64,7 @@ class Structure:
     nonlinear: bool = True
     level_hysteresis: bool = False
     ocv: str = "table"
+    rescaled: bool = False
 
     def __post_init__(self) -> None:
         if self.branches not in range(BRANCHES + 1):
@@ -85,6 +89,12 @@ class Structure:
             for table in tables:
                 leader[table] = table.min()
         free = self.present()
+        if self.rescaled:
+            ohmic, *branches = INDEX["resistance_ohm"]
+            leader[ohmic], leader[branches] = ohmic.min(), branches[0][:, :1]
+            leader[INDEX["diffusion_s"]] = INDEX["diffusion_s"].min()
+            for name in ("hysteresis_v", "easing_per_a", "time_constant_s", "hysteresis_rate"):
+                free[INDEX[name]] = 0
         free[INDEX["ocv_v"][1:]] = self.ocv == "table"
         rows = np.flatnonzero(free)
         columns = np.unique(leader[rows], return_inverse=True)[1]

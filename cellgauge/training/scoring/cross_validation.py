@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from cellgauge.estimators.soh.tracker import Z_90, soh_classes
+from cellgauge.estimators.soh.belief import Z_90
+from cellgauge.estimators.soh.classes import soh_classes
 from cellgauge.features.windows import EXPERT, KINDS, LOG_DSOC, SHORTEST_BUFFERS
 from cellgauge.training.fit_bundle import BundleFit
 from cellgauge.training.scoring.baselines import left_out_baselines

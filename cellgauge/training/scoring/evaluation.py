@@ -1,4 +1,4 @@
-"""Score a bundle on labelled cells with the monitor that serves it: whole lives, and pieces with no history."""
+"""Score a bundle on labelled cells with the monitor that serves it: whole and partial lives, and pieces."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +11,7 @@ from cellgauge.bundle.bundle import Bundle
 from cellgauge.data.datasets.dataset import LabelledCell
 from cellgauge.data.log import Log
 from cellgauge.errors import CellgaugeError
-from cellgauge.estimators.soh.tracker import soh_classes
+from cellgauge.estimators.soh.classes import soh_classes
 from cellgauge.serving.gauge.monitor import Monitor
 from cellgauge.training.scoring.metrics import rmse_points, soc_figures, soh_figures
 from cellgauge.training.scoring.pieces import (
@@ -21,6 +21,7 @@ from cellgauge.training.scoring.pieces import (
     SHORTEST,
     Piece,
     draw_joins,
+    draw_partial_life,
     draw_pieces,
     labelled_phases,
 )
@@ -29,6 +30,8 @@ SETTLE_S = 300.0
 """After joining a discharge, SOC is scored from this time on."""
 
 _SOH_COLUMNS = ["soh", "soh_low", "soh_high", "soh_class"]
+_SOC_COLUMNS = ["time_s", "soc", "soc_std"]
+_NO_ESTIMATES = pd.DataFrame(columns=_SOH_COLUMNS + _SOC_COLUMNS, dtype=float)
 _REGRESSORS: tuple[Literal["elm", "plelm"], ...] = ("elm", "plelm")
 _KIND_KEYS = {FROM_FULL: "from_full", MID_DISCHARGE: "mid_discharge", CHARGE: "charge"}
 
@@ -61,6 +64,8 @@ class CellScore:
         SOH at the end of each piece. `elm` and `plelm` are the SOH with that model served, and `mean` is the prior.
     joins
         SOC at each settled sample of the discharges that were joined under load.
+    partial
+        The life once more, with only the middle of each cycle: no full charge and no full discharge.
     """
 
     cell: str
@@ -68,6 +73,7 @@ class CellScore:
     life: LifeScore
     pieces: pd.DataFrame
     joins: pd.DataFrame
+    partial: LifeScore
 
     def figures(self) -> dict[str, float]:
         """The figures of `Evaluation.summary`, for this cell alone."""
@@ -98,7 +104,8 @@ class Evaluation:
         """The figures over the unseen cells together. Two bundles get the same pieces of the same cells.
 
         A key is a test and a measure, as in ``piece_soh_rmse``. The tests are ``life_soh`` and ``life_soc`` on whole
-        lives, ``piece_soh`` on pieces with no history, and ``join_soc`` on discharges that are joined under load.
+        lives, ``partial_soh`` and ``partial_soc`` on lives without a full charge or discharge, ``piece_soh`` on pieces
+        with no history, and ``join_soc`` on discharges that are joined under load.
         ``rmse``, ``mae`` and ``width`` are in percentage points; ``outside``, ``coverage`` and ``class_accuracy`` are
         in percent. A figure is NaN if the cells offer nothing to measure it on.
 
@@ -137,7 +144,8 @@ def evaluate_cells(bundle: Bundle, cells: Sequence[LabelledCell]) -> Evaluation:
         for name, rival in rivals.items():
             table[name] = _score_pieces(rival, cell, pieces).soh
         seen = cell.name in manifest.data_sha256 or cell.sha256 in manifest.data_sha256.values()
-        scores.append(CellScore(cell.name, seen, score_life(bundle, cell), table, _score_joins(bundle, cell)))
+        whole, partial = score_life(bundle, cell), score_life(bundle, cell, partial=True)
+        scores.append(CellScore(cell.name, seen, whole, table, _score_joins(bundle, cell), partial))
     return Evaluation(bundle.id, tuple(scores))
 
 
@@ -149,6 +157,8 @@ def pooled_figures(scores: Sequence[CellScore]) -> dict[str, float]:
         "life_soc": soc_figures(pd.concat([score.life.discharges for score in scores])),
         "piece_soh": soh_figures(pieces),
         "join_soc": soc_figures(pd.concat([score.joins for score in scores])),
+        "partial_soh": soh_figures(pd.concat([score.partial.starts for score in scores])),
+        "partial_soc": soc_figures(pd.concat([score.partial.discharges for score in scores])),
     }
     for kind, key in _KIND_KEYS.items():
         rows = pieces[pieces.kind == kind]
@@ -156,16 +166,27 @@ def pooled_figures(scores: Sequence[CellScore]) -> dict[str, float]:
     return {f"{test}_{name}": value for test, figures in tests.items() for name, value in figures.items()}
 
 
-def score_life(bundle: Bundle, cell: LabelledCell) -> LifeScore:
-    """Run a cell's whole log from a fresh monitor."""
+def score_life(bundle: Bundle, cell: LabelledCell, partial: bool = False) -> LifeScore:
+    """Run a cell's whole log from a fresh monitor, or if `partial` only the middle of each cycle."""
+    kept = draw_partial_life(cell) if partial else np.ones(len(cell.soc), bool)
+    if partial:
+        estimates = Monitor(bundle).run(_with_gaps(cell, kept, bundle)) if kept.any() else _NO_ESTIMATES
+        places = np.cumsum(kept) - 1
+    else:
+        estimates, places = Monitor(bundle).run(cell.log), cell.screened.rows
     phases = labelled_phases(cell, "discharge", SHORTEST * bundle.manifest.rated_capacity_ah)
-    estimates, accepted = Monitor(bundle).run(cell.log), cell.screened.rows
-    starts = np.array([phase.start for phase in phases], int)
-    rows = _row_numbers([phase.rows for phase in phases])
+    spans = [span for phase in phases if len(span := phase.start + np.flatnonzero(kept[phase.rows]))]
+    starts, rows = np.array([span[0] for span in spans], int), np.concatenate([np.empty(0, int), *spans])
     return LifeScore(
-        _beside_true_soh(estimates.iloc[accepted[starts]], bundle, cell, starts),
-        _beside_true_soc(estimates[["time_s", "soc", "soc_std"]].iloc[accepted[rows]], cell, rows),
+        _beside_true_soh(estimates.iloc[places[starts]], bundle, cell, starts),
+        _beside_true_soc(estimates[_SOC_COLUMNS].iloc[places[rows]], cell, rows),
     )
+
+
+def _with_gaps(cell: LabelledCell, kept: np.ndarray, bundle: Bundle) -> Log:
+    """The kept samples. However little was cut between two of them, the monitor takes it for a gap."""
+    log, cut = cell.screened.log[kept], np.diff(np.flatnonzero(kept), prepend=-1) > 1
+    return replace(log, time_s=log.time_s + bundle.manifest.sample_limits.gap_s * np.cumsum(cut))
 
 
 def _score_pieces(bundle: Bundle, cell: LabelledCell, pieces: Sequence[Piece]) -> pd.DataFrame:
@@ -188,10 +209,6 @@ def _cut_log(cell: LabelledCell, rows: slice) -> Log:
     """The log as it was recorded between two accepted samples, with its faults."""
     accepted = cell.screened.rows[rows]
     return cell.log[accepted[0] : accepted[-1] + 1]
-
-
-def _row_numbers(spans: Sequence[slice]) -> np.ndarray:
-    return np.concatenate([np.empty(0, int), *(np.arange(span.start, span.stop) for span in spans)])
 
 
 def _beside_true_soh(estimates: pd.DataFrame, bundle: Bundle, cell: LabelledCell, rows: np.ndarray) -> pd.DataFrame:

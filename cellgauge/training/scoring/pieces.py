@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cellgauge._types import Floats
 from cellgauge.data.datasets.cycles import Phase, step_charge_ah
@@ -18,6 +19,9 @@ PIECES_PER_KIND = 100
 JOINS = 40
 SHORTEST_JOINED = 0.2
 FULL_SOC = 0.995
+
+PARTIAL_LOWEST, PARTIAL_HIGHEST = (0.2, 0.4), (0.7, 0.9)
+"""The ranges from which each cycle of a partial life gets its limits of SOC."""
 
 
 class Piece(NamedTuple):
@@ -58,6 +62,13 @@ def draw_joins(cell: LabelledCell, rated_capacity_ah: float) -> Iterator[slice]:
         # The running maximum first passes a level on a sample that draws charge, so that sample is under load.
         first = np.searchsorted(drawn_ah, random.uniform(0.05, 0.5) * drawn_ah[-1])
         yield slice(phase.start + int(first), phase.stop)
+
+
+def draw_partial_life(cell: LabelledCell) -> NDArray[np.bool_]:
+    """The accepted samples that remain of a life if the cell is never seen near full or near empty."""
+    random, (cycles, cycle) = _random(cell), np.unique(cell.cycle, return_inverse=True)
+    lowest, highest = (random.uniform(*limits, len(cycles))[cycle] for limits in (PARTIAL_LOWEST, PARTIAL_HIGHEST))
+    return (lowest <= cell.soc) & (cell.soc <= highest)
 
 
 def _random(cell: LabelledCell) -> np.random.Generator:

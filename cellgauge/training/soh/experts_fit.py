@@ -13,7 +13,7 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.stats import t as student_t
 
 from cellgauge._types import Floats
-from cellgauge.estimators.soh.tracker import Z_90
+from cellgauge.estimators.soh.belief import Z_90
 from cellgauge.features.windows import EXPERTS, FEATURES, N_FEATURES
 from cellgauge.models.experts import Expert, Experts, rows_of, squash
 from cellgauge.models.fitting import exact_in_float32

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from cellgauge._types import Floats
 from cellgauge.data.datasets.dataset import LabelledCell
 from cellgauge.errors import CellgaugeError
+from cellgauge.estimators.soh.classes import classifier_pull, soh_classes
 from cellgauge.estimators.soh.counting import Knee
-from cellgauge.estimators.soh.tracker import HealthSpec, classifier_pull, soh_classes
+from cellgauge.estimators.soh.tracker import HealthSpec
 from cellgauge.features.windows import EXPERT, EXPERTS, N_FEATURES, SHORTEST_BUFFERS, WindowSpec
 from cellgauge.models.ann import ANNClassifier
 from cellgauge.models.experts import Experts, rows_of

@@ -9,8 +9,9 @@ from cellgauge._compile import kernel
 from cellgauge._types import Floats
 from cellgauge.data.datasets.cycles import step_throughput_ah
 from cellgauge.data.datasets.dataset import LabelledCell
+from cellgauge.estimators.soh.belief import Z_90
 from cellgauge.estimators.soh.counting import KNEE_POINTS, Knee
-from cellgauge.estimators.soh.tracker import Z_90, HealthSpec, recover
+from cellgauge.estimators.soh.tracker import HealthSpec, recover
 from cellgauge.features.buffers import REST_C_RATE
 from cellgauge.features.windows import WindowSpec
 from cellgauge.training.soh.examples import Examples, balancing_weights

@@ -96,11 +96,15 @@ def test_on_a_linear_model_it_is_a_kalman_filter():
     state, circuit = prepared(LINEAR, 0.05)
     peer = KalmanFilter(9, 1)
     peer.x, peer.P = state["mean"].copy(), state["covariance"].copy()
+    misfit = last_v = 0.0
     for current_a, voltage_v in zip(log.current_a, log.voltage_v, strict=True):
         spkf_step(state, circuit, 2.0, 0.0, 1.0, False, current_a, voltage_v, 25.0)
         transition, drive, process, output, noise = matrices(LINEAR, current_a, 1.0)
         peer.predict(current_a, drive, transition, process)
-        peer.update(voltage_v - 3.2 - 0.04 * current_a, noise, (output + np.eye(9)[0])[None])
+        measured_v, output = voltage_v - 3.2 - 0.04 * current_a, output + np.eye(9)[0]
+        residual_v = measured_v - output @ peer.x
+        misfit, last_v = misfit + ((residual_v - last_v) ** 2 / 2 - misfit) / (1 + spkf.MISFIT_S), residual_v
+        peer.update(measured_v, max(noise, spkf.MISFIT_GAIN * misfit * spkf.FAST_S), output[None])
         assert state["mean"] == pytest.approx(peer.x, abs=1e-9)
     assert state["covariance"] == pytest.approx(peer.P, abs=1e-9)
 
@@ -117,6 +121,7 @@ def test_on_a_curved_ocv_it_is_the_full_central_difference_filter():
         for points in (mean, mean[:, None] + spread * root, mean[:, None] - spread * root)
     )
     first, second = (above - below) / (2 * spread), (above + below - 2 * centre) / (2 * spread**2)
+    state["residual_v"] = 3.6 - centre - second.sum()  # as at the sample before, so that no jump adds noise
     variance = first @ first + (spread**2 - 1) * second @ second + noise
     gain = root @ first / variance
 

@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from cellgauge.estimators.soh import tracker as health
+from cellgauge.estimators.soh.belief import Z_90
+from cellgauge.estimators.soh.classes import classifier_pull, hold_class
 from cellgauge.estimators.soh.counting import COUNT_STATE, Knee, count_capacity
-from cellgauge.estimators.soh.tracker import HEALTH_STATE, Z_90, HealthSpec, classifier_pull
+from cellgauge.estimators.soh.tracker import HEALTH_STATE, HealthSpec
 
 EDGES = np.array([0.95, 0.90, 0.85, 0.80])
 SPEC = HealthSpec(prior_soh=0.85, prior_std=0.1, wander_std=0.001, offset_std=0.015, recovery=0.04).pack()
@@ -11,20 +13,20 @@ SPEC = HealthSpec(prior_soh=0.85, prior_std=0.1, wander_std=0.001, offset_std=0.
 
 def tracker():
     state = np.zeros(1, HEALTH_STATE)[0]
-    health.health_start(state, SPEC, 0.85, 0.1)
+    health.health_start(state, SPEC, 0.85, 0.1, False)
     return state
 
 
 def run(state, soh, std=0.025, windows=1):
     health.pass_time(state, 3600.0, -1.0)
     for _ in range(windows):
-        health.add_window(state, SPEC, False, False, soh, std)
+        health.add_window(state, SPEC, False, False, soh, std, 0.0)
     health.end_run(state)
-    return health.health_now(state, SPEC)
+    return health.health_now(state, SPEC)[:2]
 
 
-def test_one_window_comes_back_as_it_went_in():
-    assert run(tracker(), 0.92) == pytest.approx((0.92, 0.025), abs=1e-4)
+def test_one_window_comes_back_nearly_as_it_went_in_with_the_doubt_about_the_duty():
+    assert run(tracker(), 0.92) == pytest.approx((0.92, np.hypot(0.025, health.DUTY_STD)), abs=0.002)
 
 
 def test_neighbouring_windows_are_not_averaged_as_if_independent():
@@ -49,7 +51,7 @@ def test_time_and_use_without_evidence_widen_the_interval():
     state = tracker()
     _, before = run(state, 0.9, 0.01)
     health.pass_time(state, health.YEAR_S, 0.0)
-    _, parked = health.health_now(state, SPEC)
+    parked = health.health_now(state, SPEC).std
     health.pass_time(state, 3600.0 * 2000, 1.0)
     assert before < 0.02 < parked < health.health_now(state, SPEC)[1]
 
@@ -65,21 +67,69 @@ def test_rests_give_back_no_more_than_the_recovery():
 def test_the_interval_holds_the_truth_nine_times_in_ten():
     random, hits = np.random.default_rng(0), []
     for _ in range(400):
-        state, truth, offset = tracker(), random.normal(0.85, 0.1), random.normal(0, 0.015)
+        state, truth = tracker(), random.normal(0.85, 0.1)
+        offset = random.normal(0, 0.015) + random.normal(0, health.DUTY_STD)
+        pace = abs(random.normal(0, health.LEAST_PACE_STD))
         shrink = 0.1**2 / (0.1**2 + 0.025**2)
         for _ in range(8):
-            truth += random.normal(0, 0.001)
+            truth += random.normal(-pace, 0.001)
             measured = truth + offset + random.normal(0, 0.02)
             soh, std = run(state, 0.85 + shrink * (measured - 0.85), 0.025 * np.sqrt(shrink))
         hits.append(abs(soh - truth) < Z_90 * std)
     assert 0.86 < np.mean(hits) < 0.94
 
 
+def settled_at(soh):
+    state = tracker()
+    for _ in range(10):
+        health.set_count(state, SPEC, soh, 0.003)
+        run(state, soh)
+    return state
+
+
+def test_repeating_a_biased_ocv_fit_does_not_narrow_the_interval():
+    state = tracker()
+    for _ in range(200):
+        health.add_ocv_fit(state, SPEC, 0.9, 0.02, 0.5)
+    assert health.health_now(state, SPEC).std > np.sqrt(health.OCV_LASTING) * 0.02
+
+
+def test_a_contradiction_is_doubted_first_and_believed_if_it_persists():
+    state, after = settled_at(0.8), []
+    for _ in range(5):
+        health.set_count(state, SPEC, 0.98, 0.003)
+        run(state, 0.98)
+        after.append(health.health_now(state, SPEC))
+    assert after[0].soh < 0.815
+    assert next(now for now in after if now.soh > 0.9 or now.high > 0.9).high > 0.97
+    assert after[-1].soh == pytest.approx(0.98, abs=0.005)
+
+
+def test_one_wild_count_is_forgotten():
+    state = settled_at(0.9)
+    health.set_count(state, SPEC, 0.5, 0.003)
+    assert run(state, 0.9)[0] == pytest.approx(0.9, abs=0.005)
+    assert [run(state, 0.9) for _ in range(5)][-1][1] < 0.015
+
+
+@pytest.mark.parametrize("fade", [0.0, 0.002])
+def test_the_pace_of_fade_is_the_cells_own_and_not_the_labs(fade):
+    spec, state = HealthSpec(0.85, 0.1, fade=0.001).pack(), np.zeros(1, HEALTH_STATE)[0]
+    health.health_start(state, spec, 0.85, 0.1, False)
+    for throughput in range(0, 100, 2):
+        health.set_count(state, spec, 1.0 - fade * throughput, 0.002)
+        health.end_run(state)
+        health.pass_time(state, 2 * 3600.0, 1.0)
+    before = health.health_now(state, spec).soh
+    health.pass_time(state, 5 * 3600.0, 1.0)
+    assert before - health.health_now(state, spec).soh == pytest.approx(5 * fade, abs=0.003)
+
+
 def test_only_an_established_class_is_held_at_an_edge():
     state, wobble = tracker(), [0.903, 0.897, 0.903, 0.897, 0.894, 0.903]
-    assert [health.hold_class(state, EDGES, soh) for soh in wobble] == [2, 3, 2, 3, 3, 2]
+    assert [hold_class(state, EDGES, soh) for soh in wobble] == [2, 3, 2, 3, 3, 2]
     run(state, 0.9)
-    assert [health.hold_class(state, EDGES, soh) for soh in wobble] == [2, 2, 2, 2, 3, 3]
+    assert [hold_class(state, EDGES, soh) for soh in wobble] == [2, 2, 2, 2, 3, 3]
 
 
 def test_the_classifier_pulls_only_when_it_disagrees():

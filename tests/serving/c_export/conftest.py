@@ -59,3 +59,9 @@ def built(tmp_path_factory):
 @pytest.fixture(scope="session")
 def cell_bundle(cell_bundle_path):
     return cellgauge.load(cell_bundle_path)
+
+
+@pytest.fixture(scope="session")
+def untrained_bundle(unseen_log):
+    """A `fit-cell` bundle of the first cycles of a cell that goes on to age."""
+    return cellgauge.fit_cell([unseen_log[unseen_log.cycle <= 2]], 5.0)

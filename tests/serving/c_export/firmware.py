@@ -11,6 +11,8 @@ class Sample(ctypes.Structure):
 
 
 class Estimate(ctypes.Structure):
+    """As the first release declared it, which firmware may still rely on."""
+
     _fields_ = (("values", ctypes.c_float * 9), ("soh_class", ctypes.c_uint8), ("flags", ctypes.c_uint8))
 
 

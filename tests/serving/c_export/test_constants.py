@@ -8,7 +8,7 @@ import pytest
 from cellgauge.estimators.soc import spkf
 from cellgauge.estimators.soh import counting
 from cellgauge.serving.c_export.constants import constants_header
-from cellgauge.serving.c_export.export import LIBRARY
+from cellgauge.serving.c_export.export import library_files
 
 MODULE = """
 from math import pi as IMPORTED
@@ -41,6 +41,6 @@ def test_two_constants_cannot_share_a_name():
 
 
 def test_the_library_defines_no_number_that_python_should_give():
-    sources = "".join(path.read_text() for path in LIBRARY.glob("*.[ch]"))
+    sources = "".join(path.read_text() for path in library_files())
     numbers = re.findall(r"^#define (?!CELLGAUGE_|FPU_)(\w+) \(?-?\d", sources, re.MULTILINE)
     assert set(numbers) == {"CG_HOUR_S", "CG_STATE_VERSION"}

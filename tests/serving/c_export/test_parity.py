@@ -8,7 +8,9 @@ import pytest
 from onnx.numpy_helper import from_array, to_array
 
 import cellgauge
+from cellgauge.cell.ageing import extrapolated
 from cellgauge.cell.simulate import simulate
+from cellgauge.pipelines.demo import SERVICE_LOG
 
 QUICK = "CFLAGS=-O0"
 SANITIZED = "CFLAGS=-fsanitize=address,undefined,float-cast-overflow,bounds-strict -fno-sanitize-recover=all"
@@ -19,14 +21,14 @@ def assert_parity(export, log, **options):
     found, expected = export.replay(log, *flags), cellgauge.Monitor(export.bundle, **options).run(log)
     assert list(found.columns) == list(expected.columns)
     np.testing.assert_allclose(found.time_s, expected.time_s, rtol=1e-12)
-    assert np.isfinite(found.drop(columns=["time_s", "flags"])).all(axis=None)
+    assert np.isfinite(found.drop(columns=["time_s", "flags", "soh_measured"])).all(axis=None)
     for name in ("soc", "soc_std", "soh", "soh_low", "soh_high"):
         points = 100 * (found[name] - expected[name]).abs()
         assert points.quantile(0.999) <= 0.1, name
         assert points.max() <= 1, name
     for name in ("discharge_limit_w", "charge_limit_w"):
         assert (found[name] - expected[name]).abs().quantile(0.999) <= 0.02 * expected[name].max(), name
-    for name in ("soh_class", "flags"):
+    for name in ("soh_class", "flags", "soh_measured"):
         assert (found[name] == expected[name]).mean() >= 0.999, name
     return found
 
@@ -54,9 +56,65 @@ def spoiled(log, seed):
     return cellgauge.Log(time_s, current_a, voltage_v, temperature_c=temperature_c)
 
 
+@pytest.fixture(scope="module")
+def car():
+    """Partial cycles with sleeps between, often in the cold."""
+    return cellgauge.read_log(SERVICE_LOG)
+
+
 def test_the_demo_cells(built, bundle, unseen_log, demo_cells):
     assert assert_parity(built(bundle), unseen_log).soh_class.nunique() >= 3
     assert_parity(built(bundle), cellgauge.read_log(demo_cells / "sim2.bdf.parquet"))
+
+
+def test_a_car_in_service(built, bundle, car):
+    found = assert_parity(built(bundle), car)
+    assert found["flags"].str.contains("gap").sum() > 10
+    assert (found.soh_measured[0], found.soh_measured.iloc[-1]) == (False, True)
+
+
+def test_the_evidence_rests_on_a_characterised_circuit_and_its_ranges(built, bundle, car):
+    colder = replace(bundle.manifest.ranges, min_temperature_c=-20.0)
+    manifest = replace(bundle.manifest, characterised_ranges=colder)
+    found = assert_parity(built(replace(bundle, manifest=manifest, characterised=bundle.circuits[1]), QUICK), car)
+    assert (found.soh - built(bundle).replay(car).soh).abs().max() > 0.005
+
+
+@pytest.mark.parametrize("guess", [{}, {"initial_soh": 0.85}])
+def test_a_bundle_without_ageing_data_learns_soh_and_changes_circuit(built, untrained_bundle, unseen_log, car, guess):
+    assert assert_parity(built(untrained_bundle), unseen_log, **guess).soh_class.nunique() >= 3
+    assert assert_parity(built(untrained_bundle), car, **guess).soh_measured.iloc[-1]
+
+
+def test_a_swapped_cell(built, bundle, unseen_log):
+    log = unseen_log[(unseen_log.cycle <= 4) | (unseen_log.cycle >= 34)]
+    time_s = np.r_[0.0, np.minimum(np.diff(log.time_s), 3600.0).cumsum()]
+    assert np.ptp(assert_parity(built(bundle), replace(log, time_s=time_s)).soh) > 0.15
+
+
+def test_a_slow_logger_has_no_gaps(built, bundle):
+    current_a = np.tile(np.repeat([-0.31, 0.0, 0.31, 0.0], [40, 8, 40, 8]), 3)
+    load = cellgauge.Log(900.0 * np.arange(len(current_a)), current_a, np.zeros(len(current_a)))
+    log = replace(load, voltage_v=np.array(simulate(bundle.circuits[2], load, 0.9, 25.0).voltage_v))
+    assert list(np.flatnonzero(assert_parity(built(bundle), log)["flags"].str.contains("gap"))) == [1, 2]
+
+
+def test_a_failed_thermometer_derates_the_limits(built, bundle, unseen_log):
+    log = unseen_log[:1000]
+    temperature_c = log.cell_temperature_c().copy()
+    temperature_c[:5], temperature_c[600:610], temperature_c[610:620] = -273.0, 151.0, np.nan
+    found = assert_parity(built(bundle), replace(log, temperature_c=temperature_c))
+    assert list(np.flatnonzero(found["flags"].str.contains("sensor_stuck"))) == list(range(600, 620))
+    assert found.discharge_limit_w[600] < 0.6 * found.discharge_limit_w[599]
+
+
+def test_a_glitch_a_stuck_current_and_a_wrong_date(built, bundle, unseen_log):
+    log = unseen_log[20_000:26_000]
+    time_s, current_a, voltage_v = log.time_s.copy(), log.current_a.copy(), log.voltage_v.copy()
+    glitch, stuck, dated = np.flatnonzero((current_a < -1) & (np.abs(voltage_v - 3.6) < 0.05))[[0, 100, -1]]
+    current_a[glitch], voltage_v[glitch], current_a[stuck : stuck + 90] = 0.0, 4.2, 0.0
+    time_s[dated] += 3e8
+    assert_parity(built(bundle), replace(log, time_s=time_s, current_a=current_a, voltage_v=voltage_v))
 
 
 def test_guesses_another_horizon_and_no_thermometer(built, bundle, unseen_log):
@@ -72,6 +130,25 @@ def test_round_currents_that_reach_a_buffers_edge_exactly(built, bundle, step_s,
     load = cellgauge.Log(step_s * np.arange(len(current_a), dtype=float), current_a, np.zeros(len(current_a)))
     voltage_v = np.round(np.array(simulate(bundle.circuits[2], load, 0.85, 25.0).voltage_v), 3)
     assert_parity(built(bundle), replace(load, voltage_v=voltage_v))
+
+
+def test_a_round_current_on_a_threshold(built, untrained_bundle):
+    """10 mA is 0.002 C of 5 Ah, the least reading that does not count as zero."""
+    load = cellgauge.Log(60.0 * np.arange(3000), np.full(3000, -0.01), np.zeros(3000))
+    voltage_v = simulate(untrained_bundle.circuits[0], replace(load, current_a=np.zeros(3000)), 0.6, 25.0).voltage_v
+    assert_parity(built(untrained_bundle), replace(load, voltage_v=np.array(voltage_v)))
+
+
+@pytest.mark.parametrize(("step_s", "rest_samples"), [(0.1, 100_000), (100.0, 50_000)])
+def test_rests_that_are_sampled_fast_or_last_for_months(built, untrained_bundle, step_s, rest_samples):
+    """The first moves a point's mean by less than its last digit. The second leaves the fit poorly conditioned."""
+    steps_s = np.tile(np.repeat([10.0, step_s], [90, rest_samples]), 3)
+    current_a = np.where(steps_s == step_s, 0.0, -4.7)
+    load = cellgauge.Log(steps_s.cumsum().round(3), current_a, np.zeros(len(steps_s)))
+    aged = extrapolated(untrained_bundle.circuits[0], 4.4)
+    log = replace(load, voltage_v=np.array(simulate(aged, load, 0.95, 25.0).voltage_v))
+    found = assert_parity(built(untrained_bundle), log, initial_soh=1.0, initial_soh_std=0.1)
+    assert found.soh.iloc[-1] < 0.95
 
 
 def test_a_small_current_sampled_fast_after_years_still_counts(built, cell_bundle):
@@ -96,7 +173,7 @@ def test_random_samples_under_the_sanitizers_give_usable_estimates(built, bundle
     time_s[-8:] = [8.9e15, *[-8.9e15] * 4, 8.9e15, 1e300, np.inf]
     current_a = random.normal(size=rows) * 10 ** random.uniform(-8, 2.5, rows)
     log = cellgauge.Log(time_s, current_a, random.uniform(1.4, 5.3, rows), temperature_c=random.uniform(-70, 160, rows))
-    found = built(bundle, SANITIZED).replay(log).drop(columns=["time_s", "flags"])
+    found = built(bundle, SANITIZED).replay(log).drop(columns=["time_s", "flags", "soh_measured"])
     assert (np.isfinite(found) & (found >= 0)).all(axis=None)
     assert found.soc.max() <= 1
 
@@ -122,6 +199,14 @@ def test_a_plain_elm_with_float_weights_timed_buffers_and_more_classes(built, bu
 
 def test_the_whole_life_of_a_measured_cell(built, nasa, measured):
     assert_parity(built(nasa.bundle), cellgauge.read_log(measured / "ageing/nasa/B0005.bdf.parquet"))
+
+
+def test_long_logs_in_service(built, bundle, measured):
+    folder = measured / "service" / "nmc"
+    exports = built(bundle), built(cellgauge.fit_cell(sorted((folder / "fit").iterdir()), 5.0))  # round, for ties
+    for path in sorted((folder / "field").iterdir()):
+        for export in exports:
+            assert_parity(export, cellgauge.read_log(path))
 
 
 @pytest.mark.filterwarnings("ignore:No log has a surface temperature")

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from cellgauge import Log, Monitor
-from cellgauge.estimators.soh.tracker import CLASS_MARGIN, soh_classes
+from cellgauge.estimators.soh.classes import CLASS_MARGIN, soh_classes
 
 
 def width(table):
@@ -43,11 +43,11 @@ def test_unfamiliar_input_is_flagged_and_widens_the_interval(bundle, unseen_log,
     assert width(table)[-1] > 2 * width(usual)[-1]
 
 
-def test_the_flag_outlasts_the_input_until_there_is_familiar_evidence(bundle, unseen_log):
+def test_the_flag_outlasts_the_input_until_a_window_is_familiar_or_the_circuit_fits(bundle, unseen_log):
     log = unseen_log[np.arange(1000)]
     log.temperature_c[100:110] = -20.0
     flags = flagged(Monitor(bundle).run(log))
-    assert (flags[99], flags[150], flags[-1]) == (False, True, False)
+    assert (flags[99], flags[125], flags[-1]) == (False, True, False)
 
 
 def test_an_initial_soh_is_the_start_and_evidence_overrules_it(bundle, unseen_log):

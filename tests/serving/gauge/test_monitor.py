@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from cellgauge import CellgaugeError, Estimate, Log, Monitor
+from tests.estimates import as_table
 
 
 @pytest.fixture(scope="module")
@@ -58,8 +59,8 @@ def test_sample_by_sample_with_a_save_and_restore_equals_the_whole(bundle, fault
         monitor = Monitor(bundle, state=state)
         estimates.append(monitor.update(*sample))
         state = monitor.save_state()
-    assert_same(pd.DataFrame(estimates), Monitor(bundle).run(faulty))
-    assert len(state) == len(Monitor(bundle).save_state()) < 4096
+    assert_same(as_table(estimates), Monitor(bundle).run(faulty))
+    assert len(state) == len(Monitor(bundle).save_state()) < 4608
 
 
 def test_the_class_follows_life_without_flicker_and_soc_does_not_jump(bundle, unseen_log):
@@ -74,7 +75,7 @@ def test_the_class_follows_life_without_flicker_and_soc_does_not_jump(bundle, un
 def test_a_dataframe_keeps_its_index_and_none_is_a_missing_reading(bundle):
     frame = pd.DataFrame({"time_s": [0, 1], "current_a": [0, None], "voltage_v": [3.7, 3.7]}, index=["a", "b"])
     monitor = Monitor(bundle)
-    assert_same(pd.DataFrame([monitor.update(0, 0, 3.7), monitor.update(1, None, 3.7)]), Monitor(bundle).run(frame))
+    assert_same(as_table([monitor.update(0, 0, 3.7), monitor.update(1, None, 3.7)]), Monitor(bundle).run(frame))
     assert list(Monitor(bundle).run(frame).index) == ["a", "b"]
     assert len(monitor.run(Log([], [], []))) == 0
 

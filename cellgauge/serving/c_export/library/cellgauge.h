@@ -7,6 +7,7 @@
 #define CELLGAUGE_H
 
 #include <math.h>
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
@@ -21,7 +22,7 @@ extern "C" {
 #define CELLGAUGE_BAD_SAMPLE 1u   /* the sample was ignored */
 #define CELLGAUGE_GAP 2u          /* the step before it was too long to count charge over */
 #define CELLGAUGE_OUT_OF_RANGE 4u /* the estimate rests on conditions that training never saw */
-#define CELLGAUGE_SENSOR_STUCK 8u /* voltage or current stands still although it should move */
+#define CELLGAUGE_SENSOR_STUCK 8u /* voltage or current stands still, or the thermometer has failed */
 
 #define CELLGAUGE_NO_TIME INT64_MIN
 
@@ -40,11 +41,12 @@ typedef struct {
     float discharge_limit_a, charge_limit_a;
     uint8_t soh_class; /* 1 is the healthiest */
     uint8_t flags;
+    bool soh_measured; /* false while SOH is only the prior, or the initial guess */
 } cellgauge_estimate;
 
 typedef struct {
     float initial_soc, initial_soc_std; /* a guess of NAN leaves SOC to the first voltage */
-    float initial_soh, initial_soh_std; /* a guess of NAN starts from the spread of the training cells */
+    float initial_soh, initial_soh_std; /* a guess of NAN starts from the bundle's prior */
     float horizon_s;                    /* of the limits, from 0.1 to 3600; 0 takes the bundle's */
 } cellgauge_options;
 
@@ -53,8 +55,8 @@ typedef struct {
 typedef enum {
     CELLGAUGE_OK = 0,
     CELLGAUGE_BAD_OPTION,    /* an option lies outside its range */
-    CELLGAUGE_DAMAGED,       /* these bytes are no saved state, or do not match their checksum */
-    CELLGAUGE_OTHER_VERSION, /* they were saved by a library with another layout */
+    CELLGAUGE_DAMAGED,       /* these bytes are no saved state, or fail their checksum or a bound */
+    CELLGAUGE_OTHER_VERSION, /* they were saved by a newer library, or with another layout */
     CELLGAUGE_OTHER_CELL     /* they are of a cell with another rated capacity */
 } cellgauge_status;
 
@@ -72,8 +74,8 @@ cellgauge_estimate cellgauge_step(cellgauge_state *state, const cellgauge_model 
 /* Write the state with a version and a checksum, for a processor of the same kind to restore. */
 void cellgauge_save(const cellgauge_state *state, uint8_t saved[CELLGAUGE_SAVED_BYTES]);
 
-/* Check `size` saved bytes and carry on from them. They may come from another bundle of the same rated capacity, as
- * after a firmware update. On failure the state is left as it was. */
+/* Check `size` saved bytes and carry on from them. They may come from an earlier release, or from another bundle of the
+ * same rated capacity, as after a firmware update. On failure the state is left as it was. */
 cellgauge_status cellgauge_restore(cellgauge_state *state, const cellgauge_model *model, const uint8_t *saved,
                                    size_t size);
 

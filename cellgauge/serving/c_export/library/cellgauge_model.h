@@ -57,6 +57,11 @@ typedef struct {
     float tables[CG_TABLE_KNOTS][CG_TEMPERATURES][CG_TABLES];
 } cg_circuit;
 
+/* Each electrode's part of the reference cell's OCV, at even steps of SOC. */
+typedef struct {
+    float positive_v[CG_ELECTRODE_POINTS], negative_v[CG_ELECTRODE_POINTS];
+} cg_electrodes;
+
 /* The hidden weights, in units of `weight_step`: a row of CG_N_FEATURES for each neuron, or one bias. They are bytes
  * where that loses nothing, and else floats. Both pointers are NULL for the parallel layer of a plain ELM. */
 typedef struct {
@@ -95,9 +100,9 @@ typedef struct {
     const char *name;
     uint64_t bundle_id;
     float rated_capacity_ah;
-    bool learned; /* false for a `fit-cell` bundle, which has one circuit and neither regressor nor classifier */
+    bool learned; /* false for a `fit-cell` bundle, which has neither regressor nor classifier */
     cg_sample_limits sample_limits;
-    cg_ranges ranges;
+    cg_ranges ranges; /* of the data that the models and the knee were learned from */
     cg_window_spec windows;
     cg_knee knee;
     cg_health_spec health;
@@ -107,6 +112,9 @@ typedef struct {
     const cg_circuit *circuits; /* one for each class, healthiest first */
     const cg_regressor *regressor;
     const cg_classifier *classifier;
+    cg_ranges covered;           /* `ranges`, with those of the characterisation */
+    const cg_circuit *reference; /* the circuit that the evidence for SOH rests on */
+    cg_electrodes electrodes;
 } cellgauge_model;
 
 #endif

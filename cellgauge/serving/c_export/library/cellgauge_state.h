@@ -8,7 +8,7 @@
 
 #include "cellgauge_constants.h"
 
-#define CG_STATE_VERSION 1u
+#define CG_STATE_VERSION 2u
 
 #define CG_COVARIANCES (CG_STATES * (CG_STATES + 1) / 2)
 
@@ -17,10 +17,16 @@ typedef struct {
     float value, carry;
 } cg_sum;
 
+/* A float without its last byte, which leaves five digits. It keeps the state within 2,500 bytes. */
+typedef struct {
+    uint8_t bytes[3];
+} cg_short;
+
 typedef struct {
     int64_t time_ms;       /* of the last accepted sample */
     int64_t early_time_ms; /* of the last in a run of samples that lie before it */
-    uint8_t early_samples;
+    float long_step_s;     /* of a run of equal steps beyond the gap limit */
+    uint8_t early_samples, long_steps;
     bool started;
 } cg_clock;
 
@@ -44,7 +50,8 @@ typedef struct {
 } cg_buffering;
 
 typedef struct {
-    float dsoc, voltage_v, c_rate, lag, step_response, step_size;
+    float voltage_v, c_rate;
+    cg_short dsoc, lag, step_response, step_size;
 } cg_slot;
 
 typedef struct {
@@ -61,18 +68,25 @@ typedef struct {
     bool in_knee;
 } cg_count;
 
-/* SOH, and the models' offsets in charge and in discharge. A covariance holds its lower triangle, row by row. */
+/* Over SOH, the offset of each kind of evidence, and the pace of fade. A covariance holds its lower triangle, row by
+ * row. */
 typedef struct {
-    float mean[3], covariance[6];
+    float mean[CG_TRACKED], covariance[CG_TRACKED * (CG_TRACKED + 1) / 2];
+} cg_gaussian;
+
+typedef struct {
+    cg_gaussian own, rival;
+    float log_odds; /* of the rival */
 } cg_belief;
 
 typedef struct {
-    cg_belief settled; /* from the runs that have ended */
-    cg_belief present; /* the same, with the present run's pool and count */
+    cg_belief settled; /* from all but the present run's pool and count */
+    cg_belief present; /* the same, with them */
     cg_sum rested, throughput, elapsed_s;
-    float rested_before;
-    float pool_weight, pool_soh, pool_variance, count_soh, count_variance;
-    uint8_t pool_offset, soh_class;
+    float rested_before, unconfirmed_s;
+    float pool_weight, pool_soh, pool_variance, pool_doubt, count_soh, count_variance;
+    float strange_duty; /* from 0, for the lab's duty, to 1 */
+    uint8_t pool_offset, soh_class, confirming_samples;
     bool established;
 } cg_health;
 
@@ -83,13 +97,42 @@ typedef struct {
 } cg_sensors;
 
 typedef struct {
+    float cell[CG_CELL_STATES]; /* its SOC stays zero */
+    float temperature_c;        /* the last good reading, or NAN */
+} cg_polarisation;
+
+typedef struct {
+    float voltage_v, drop_v, move_v; /* at the last trusted sample; the voltage is 0 before the first */
+    float resolution_v;              /* the least change that was read, or 0 */
+    float passed_over_s;
+    cg_sensors sensors;
+    uint8_t passed_over;
+} cg_plausibility;
+
+typedef struct {
+    cg_sum weight, mean[CG_OCV_POINT_VALUES], charge, hours, throughput;
+} cg_open_point;
+
+/* Charge is over the reference circuit's capacity. */
+typedef struct {
+    float ring[CG_OCV_POINTS][CG_OCV_POINT_VALUES]; /* oldest first; charge and hours count from the open point */
+    cg_open_point open;
+    float ocv_v, variance; /* of the last sample */
+    uint8_t points;
+    uint8_t unfitted; /* how many of them no fit has seen */
+    bool broken;      /* the ring is to be emptied once it has been fitted */
+} cg_ocv_points;
+
+typedef struct {
     float mean[CG_STATES], covariance[CG_COVARIANCES];
     float soc_carry; /* makes the mean's SOC a cg_sum */
     cg_sum capacity_ah;
     float capacity_std_ah, temperature_c;
+    float residual_v, misfit; /* the last residual, and its variance as judged by its jumps */
     cg_sensors sensors;
     uint8_t idle_samples;
     bool started;
+    bool resolves_zero; /* the sensor has read a current so small that it can have no dead band */
 } cg_spkf;
 
 typedef struct {
@@ -100,16 +143,21 @@ typedef struct {
     uint64_t bundle_id;
     cg_clock clock;
     float rated_capacity_ah, initial_soc, initial_soc_std, horizon_s;
+    cg_polarisation polarisation;
+    cg_plausibility plausibility;
+    cg_ocv_points ocv_points;
     cg_windowing windowing;
     cg_count count;
     cg_health health;
     cg_spkf spkf;
+    float strangeness[2];     /* the share of recent windows that were novel, in discharge and in charge */
     cg_capability capability; /* at the last good sample */
     uint8_t bad_samples;      /* in a row since then */
     bool out_of_range;        /* the latest sample is, */
     bool run_left_range;      /* some sample of the present run was, */
     bool unfamiliar;          /* and the latest window was */
-    bool sensor_stuck;
+    bool circuit_fits;        /* the latest OCV fit was close */
+    bool sensor_stuck, thermometer_failed;
 } cellgauge_state;
 
 #endif

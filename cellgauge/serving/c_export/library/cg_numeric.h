@@ -2,6 +2,9 @@
 #ifndef CG_NUMERIC_H
 #define CG_NUMERIC_H
 
+#include <float.h>
+#include <string.h>
+
 #include "cellgauge.h"
 
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
@@ -9,6 +12,13 @@
 #endif
 
 #define CG_HOUR_S 3600.0f
+
+/* For a function with large locals. Inlined, they would stay on the stack under all that its caller goes on to call. */
+#ifdef __GNUC__
+#define CG_OWN_FRAME __attribute__((noinline))
+#else
+#define CG_OWN_FRAME
+#endif
 
 /* Plain comparisons, since fminf and fmaxf are calls on small processors. */
 static inline float cg_min(float first, float second)
@@ -31,6 +41,13 @@ static inline float cg_clip(float value, float lowest, float highest)
 static inline bool cg_within(float value, float lowest, float highest)
 {
     return lowest <= value && value <= highest;
+}
+
+/* Less than a positive limit by more than rounding. A round current can lie on a round threshold, as 10 mA does on
+ * 0.002 C of 5 Ah, and must then count as equal to it. */
+static inline bool cg_below(float value, float limit)
+{
+    return value < limit * (1.0f - 2.0f * FLT_EPSILON);
 }
 
 static inline float cg_square(float value)
@@ -59,6 +76,24 @@ static inline void cg_add(cg_sum *sum, float term)
     const float owed = term + sum->carry, total = sum->value + owed;
     sum->carry = owed - (total - sum->value);
     sum->value = total;
+}
+
+/* Round to the nearest. */
+static inline cg_short cg_shorten(float value)
+{
+    uint32_t bits;
+    memcpy(&bits, &value, sizeof bits);
+    bits += 0x80u;
+    return (cg_short){{(uint8_t)(bits >> 8), (uint8_t)(bits >> 16), (uint8_t)(bits >> 24)}};
+}
+
+static inline float cg_widen(const cg_short *kept)
+{
+    const uint8_t *bytes = kept->bytes;
+    const uint32_t bits = (uint32_t)bytes[0] << 8 | (uint32_t)bytes[1] << 16 | (uint32_t)bytes[2] << 24;
+    float value;
+    memcpy(&value, &bits, sizeof value);
+    return value;
 }
 
 /* Where an entry of a symmetric matrix lies in its lower triangle. */

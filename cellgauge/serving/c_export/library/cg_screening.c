@@ -22,6 +22,23 @@ static bool clock_was_reset(cg_clock *clock, int64_t time_ms, float gap_s)
     return clock->early_samples >= CG_CLOCK_RESET_SAMPLES;
 }
 
+/* Whether a step is too long to integrate. A few equal long steps in a row are a slow logger's sampling instead. */
+static bool is_gap(cg_clock *clock, const cg_reading *reading, float gap_s)
+{
+    const float step_s = reading->step_s;
+    if (step_s <= gap_s && !reading->clock_reset) {
+        clock->long_steps = step_s == 0.0f ? clock->long_steps : 0;
+        return false;
+    }
+    if (fabsf(step_s - clock->long_step_s) > CG_STEADY_SHARE * clock->long_step_s) {
+        clock->long_steps = 1;
+    } else if (clock->long_steps < CG_STEADY_STEPS) {
+        clock->long_steps++;
+    }
+    clock->long_step_s = step_s <= CG_SLOWEST_LOGGER_S ? step_s : 0.0f;
+    return clock->long_steps < CG_STEADY_STEPS;
+}
+
 bool cg_screen(cg_clock *clock, const cg_sample_limits *limits, const cellgauge_sample *sample, cg_reading *reading)
 {
     const bool believable = cg_within(sample->voltage_v, limits->min_voltage_v, limits->max_voltage_v) &&
@@ -29,22 +46,26 @@ bool cg_screen(cg_clock *clock, const cg_sample_limits *limits, const cellgauge_
     if (!believable || sample->time_ms == CELLGAUGE_NO_TIME) {
         return false;
     }
-    if (!clock->started) {
+    reading->first = !clock->started;
+    reading->clock_reset = false;
+    if (reading->first) {
         reading->step_s = 0.0f;
     } else if (sample->time_ms >= clock->time_ms) {
         reading->step_s = seconds_between(clock->time_ms, sample->time_ms);
     } else if (clock_was_reset(clock, sample->time_ms, limits->gap_s)) {
         reading->step_s = unknown_step_s;
+        reading->clock_reset = true;
     } else {
         return false;
     }
     clock->started = true;
     clock->time_ms = sample->time_ms;
     clock->early_samples = 0;
-    reading->gap = reading->step_s > limits->gap_s || reading->step_s >= unknown_step_s;
+    reading->gap = is_gap(clock, reading, limits->gap_s);
     reading->current_a = sample->current_a;
     reading->voltage_v = sample->voltage_v;
-    reading->temperature_c = cg_within(sample->temperature_c, CG_COLDEST_C, CG_HOTTEST_C) ? sample->temperature_c : NAN;
+    reading->impossible_temperature = sample->temperature_c < CG_COLDEST_C || sample->temperature_c > CG_HOTTEST_C;
+    reading->temperature_c = reading->impossible_temperature ? NAN : sample->temperature_c;
     return true;
 }
 

@@ -10,6 +10,8 @@ typedef struct {
     float current_a, voltage_v;
     float temperature_c; /* NAN if it is missing or unbelievable */
     bool gap;            /* the step is too long to integrate */
+    bool first, clock_reset;
+    bool impossible_temperature; /* the thermometer is broken or unplugged, and not just silent */
 } cg_reading;
 
 /* Return whether a sample is accepted, and if so fill in `reading`. */

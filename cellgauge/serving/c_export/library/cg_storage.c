@@ -2,6 +2,7 @@
  * so neither reads what the other saved. */
 #include <string.h>
 
+#include "cg_migration.h"
 #include "cg_soh.h"
 
 typedef struct {
@@ -9,6 +10,12 @@ typedef struct {
 } header;
 
 static const uint32_t magic = 0x46534743u; /* "CGSF" on a little-endian processor */
+
+static const cg_layout present_layout = {
+    .size = sizeof(cellgauge_state),
+    .rated_capacity_at = offsetof(cellgauge_state, rated_capacity_ah),
+    .pool_offset_at = offsetof(cellgauge_state, health.pool_offset),
+};
 
 /* CRC-32 as in zlib, bit by bit: a table would cost a kilobyte, and saving is rare. */
 static uint32_t checksum_of(const uint8_t *bytes, size_t size)
@@ -31,25 +38,40 @@ void cellgauge_save(const cellgauge_state *state, uint8_t saved[CELLGAUGE_SAVED_
     memcpy(saved, &head, sizeof head);
 }
 
-static cellgauge_status check(const cellgauge_model *model, const uint8_t *saved, size_t size)
+/* NULL for a version that this library does not know. */
+static const cg_layout *layout_of(uint32_t version)
 {
-    header head;
+    return version == CG_STATE_VERSION ? &present_layout : version == 1u ? &cg_layout_1 : NULL;
+}
+
+/* A checksum catches accidents in storage, but not a state that was overwritten before it was saved. These are the
+ * fields that index an array unchecked. */
+static bool indices_are_valid(const cg_layout *layout, const uint8_t *body)
+{
+    if (body[layout->pool_offset_at] > CG_DISCHARGE_OFFSET) {
+        return false;
+    }
+    if (layout != &present_layout) {
+        return true;
+    }
+    const uint8_t points = body[offsetof(cellgauge_state, ocv_points.points)];
+    return points <= CG_OCV_POINTS && body[offsetof(cellgauge_state, ocv_points.unfitted)] <= points;
+}
+
+static cellgauge_status check(const cellgauge_model *model, const header *head, const uint8_t *body, size_t size)
+{
+    const cg_layout *layout = layout_of(head->version);
     float rated_capacity_ah;
-    if (size < sizeof head) {
+    if (head->magic != magic) {
         return CELLGAUGE_DAMAGED;
     }
-    memcpy(&head, saved, sizeof head);
-    if (head.magic != magic) {
-        return CELLGAUGE_DAMAGED;
-    }
-    if (head.version != CG_STATE_VERSION || head.size != sizeof(cellgauge_state)) {
+    if (layout == NULL || head->size != layout->size) {
         return CELLGAUGE_OTHER_VERSION;
     }
-    const uint8_t *body = saved + sizeof head;
-    if (size < CELLGAUGE_SAVED_BYTES || head.checksum != checksum_of(body, sizeof(cellgauge_state))) {
+    if (size < layout->size || head->checksum != checksum_of(body, layout->size) || !indices_are_valid(layout, body)) {
         return CELLGAUGE_DAMAGED;
     }
-    memcpy(&rated_capacity_ah, body + offsetof(cellgauge_state, rated_capacity_ah), sizeof rated_capacity_ah);
+    memcpy(&rated_capacity_ah, body + layout->rated_capacity_at, sizeof rated_capacity_ah);
     return rated_capacity_ah == model->rated_capacity_ah ? CELLGAUGE_OK : CELLGAUGE_OTHER_CELL;
 }
 
@@ -57,20 +79,38 @@ static cellgauge_status check(const cellgauge_model *model, const uint8_t *saved
 static void adopt(cellgauge_state *state, const cellgauge_model *model)
 {
     cg_forget_models(&state->health, &model->health);
+    if (state->health.soh_class > model->edge_count) {
+        state->health.soh_class = (uint8_t)(model->edge_count + 1);
+    }
     memset(&state->windowing, 0, sizeof state->windowing);
     memset(&state->count, 0, sizeof state->count);
+    memset(&state->ocv_points, 0, sizeof state->ocv_points);
+    memset(&state->plausibility, 0, sizeof state->plausibility);
+    memset(state->strangeness, 0, sizeof state->strangeness);
+    state->health.strange_duty = 0.0f;
     state->bundle_id = model->bundle_id;
 }
 
 cellgauge_status cellgauge_restore(cellgauge_state *state, const cellgauge_model *model, const uint8_t *saved,
                                    size_t size)
 {
-    const cellgauge_status status = check(model, saved, size);
-    if (status == CELLGAUGE_OK) {
-        memcpy(state, saved + sizeof(header), sizeof *state);
-        if (state->bundle_id != model->bundle_id) {
-            adopt(state, model);
-        }
+    header head;
+    if (size < sizeof head) {
+        return CELLGAUGE_DAMAGED;
     }
-    return status;
+    memcpy(&head, saved, sizeof head);
+    const uint8_t *body = saved + sizeof head;
+    const cellgauge_status status = check(model, &head, body, size - sizeof head);
+    if (status != CELLGAUGE_OK) {
+        return status;
+    }
+    if (head.version == CG_STATE_VERSION) {
+        memcpy(state, body, sizeof *state);
+    } else {
+        cg_upgrade_from_1(state, body);
+    }
+    if (state->bundle_id != model->bundle_id) {
+        adopt(state, model);
+    }
+    return CELLGAUGE_OK;
 }

@@ -17,7 +17,7 @@ from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.soh.resistance import resistance_ratio
 from cellgauge.serving.gauge.estimate import COLUMNS, FLAG_TEXTS
 from cellgauge.serving.gauge.gauge import Gauge
-from cellgauge.serving.gauge.passes import ROW, Bounds
+from cellgauge.serving.gauge.rows import ROW, Bounds
 from cellgauge.serving.gauge.state import STATE, decode_state, encode_state
 from cellgauge.serving.service.batch import SampleBatch
 from cellgauge.serving.service.estimation import history

@@ -14,6 +14,7 @@ from cellgauge.cell.identified import IdentifiedCircuit
 from cellgauge.estimators.soc.filters.names import OTHER_FILTERS
 from cellgauge.estimators.soc.filters.noise import FilterNoise
 from cellgauge.serving.gauge.state import STATE, decode_state
+from tests.estimates import as_table
 
 every_filter = pytest.mark.parametrize("name", OTHER_FILTERS)
 followers = pytest.mark.parametrize("name", [name for name in OTHER_FILTERS if name != "coulomb"])
@@ -57,7 +58,7 @@ def test_gives_one_answer_whole_in_chunks_and_across_saves(known, name):
         estimates.append(restored.update(*sample))
         state = restored.save_state()
     chunks = pd.concat([monitor.run(log[start : start + 77]) for start in range(0, 600, 77)], ignore_index=True)
-    for table in (chunks, pd.DataFrame(estimates)):
+    for table in (chunks, as_table(estimates)):
         pd.testing.assert_frame_equal(table, whole, check_exact=True, check_dtype=False)
     assert restored.filter == name and {"bad_sample", "gap", "sensor_stuck"} <= set(whole["flags"])
 
@@ -86,9 +87,8 @@ def test_extreme_input_gives_numbers(known, name, seed):
 @every_filter
 def test_power_limits_and_resistance_health_match_the_default(known, name):
     log, _ = known.drive()
-    usual, monitor = (
-        Monitor(known.bundle(), filter=kind, initial_soc=0.9, initial_soc_std=0.01) for kind in (None, name)
-    )
+    start = {"initial_soc": 0.9, "initial_soc_std": 0.01, "initial_soh": 1.0}
+    usual, monitor = (Monitor(known.bundle(), filter=kind, **start) for kind in (None, name))
     expected, last = usual.run(log).iloc[-1], monitor.run(log).iloc[-1]
     assert last.discharge_limit_w == pytest.approx(expected.discharge_limit_w, rel=0.05)
     assert monitor.forecast_power(10.0) == pytest.approx((last.discharge_limit_w, last.charge_limit_w))

@@ -35,7 +35,7 @@ cg_soh cg_count_capacity(cg_count *state, const cg_knee *knee, float drawn, floa
             state->counted_std = count.std;
             return count;
         }
-    } else if (0.0f < state->counted && state->counted < drawn - 0.1f) { /* that was not the discharge's end */
+    } else if (0.0f < state->counted && state->counted < drawn - CG_FALSE_END) {
         state->counted = state->counted_std = 0.0f;
         return withdrawn;
     }

@@ -23,12 +23,12 @@ static void keep(cg_windowing *state)
     state->drawn = state->from_full && buffering->direction < 0 ? buffering->drawn.value : 0.0f;
     /* The step that starts a run is left out, since loggers time it differently. */
     state->ring[(buffering->run_buffers - 1) % CG_RING_BUFFERS] = (cg_slot){
-        .dsoc = fabsf(buffer->dsoc.value),
         .voltage_v = buffer->voltage_sum.value / buffer->throughput.value,
         .c_rate = buffer->c_rate_sum.value / buffer->throughput.value,
-        .lag = buffer->lag_sum.value / buffer->throughput.value,
-        .step_response = first ? 0.0f : buffer->step_response,
-        .step_size = first ? 0.0f : buffer->step_size,
+        .dsoc = cg_shorten(fabsf(buffer->dsoc.value)),
+        .lag = cg_shorten(buffer->lag_sum.value / buffer->throughput.value),
+        .step_response = cg_shorten(first ? 0.0f : buffer->step_response),
+        .step_size = cg_shorten(first ? 0.0f : buffer->step_size),
     };
 }
 
@@ -93,9 +93,9 @@ void cg_describe_window(const cg_windowing *state, const cg_window_spec *spec, f
     float dsoc = 0.0f, response = 0.0f, steps = 0.0f;
     for (int age = buffers - 1; age >= 0; age--) {
         const cg_slot *slot = slot_at(state, age);
-        dsoc += slot->dsoc;
-        response += slot->step_response;
-        steps += slot->step_size;
+        dsoc += cg_widen(&slot->dsoc);
+        response += cg_widen(&slot->step_response);
+        steps += cg_widen(&slot->step_size);
     }
     const float step_v =
         (response + CG_STEP_PRIOR * spec->step_ohm * spec->rated_capacity_ah) / (steps + CG_STEP_PRIOR);
@@ -107,8 +107,8 @@ void cg_describe_window(const cg_windowing *state, const cg_window_spec *spec, f
     float passed = 0.0f, before[CG_CURVE_TERMS] = {0.0f}, after[CG_CURVE_TERMS];
     for (int age = buffers - 1; age >= 0; age--) {
         const cg_slot *slot = slot_at(state, age);
-        const float unloaded_v = slot->voltage_v - step_v * slot->c_rate - lag_v * slot->lag;
-        passed += slot->dsoc; /* in the same order as `dsoc`, so the last position is exactly 1 */
+        const float unloaded_v = slot->voltage_v - step_v * slot->c_rate - lag_v * cg_widen(&slot->lag);
+        passed += cg_widen(&slot->dsoc); /* in the same order as `dsoc`, so the last position is exactly 1 */
         legendre_integrals(2.0f * (passed / dsoc) - 1.0f, after);
         for (int term = 0; term < CG_CURVE_TERMS; term++) {
             /* The higher terms are per unit of charge, so that a slope reads the same at any length. */

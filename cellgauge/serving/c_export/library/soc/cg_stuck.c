@@ -41,3 +41,9 @@ bool cg_current_is_stuck(cg_sensors *state, const cg_reading *reading, float noi
     }
     return state->reversals >= CG_STUCK_FEWEST_REVERSALS;
 }
+
+void cg_remember_reading(cg_sensors *state, const cg_reading *reading)
+{
+    state->last_current_a = reading->current_a;
+    state->last_voltage_v = reading->voltage_v;
+}

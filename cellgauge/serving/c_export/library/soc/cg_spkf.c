@@ -12,10 +12,13 @@ float cg_spkf_soc(const cg_spkf *state)
     return cg_clip(state->mean[CG_SOC], 0.0f, 1.0f);
 }
 
-float cg_spkf_soc_std(const cg_spkf *state)
+float cg_spkf_soc_std(const cg_spkf *state, float further_std_ah)
 {
-    const float variance = cg_max(state->covariance[SOC_VARIANCE], 0.0f) + cg_square(CG_SPKF_FLOOR_STD);
-    return cg_min(sqrtf(variance), CG_SPKF_WIDEST_STD);
+    const float *covariance = state->covariance;
+    const float sensitivity = covariance[cg_at(CG_CAPACITY, CG_SOC)] /
+                              cg_max(covariance[cg_at(CG_CAPACITY, CG_CAPACITY)], CG_SPKF_LEAST_ERROR_VARIANCE);
+    const float variance = covariance[SOC_VARIANCE] + cg_square(sensitivity * further_std_ah / state->capacity_std_ah);
+    return cg_min(sqrtf(cg_max(variance, 0.0f) + cg_square(CG_SOC_FLOOR_STD)), CG_SOC_WIDEST_STD);
 }
 
 /* Set the branches and the hysteresis from the present load: like the fit's loads, but perhaps steadier. */
@@ -33,12 +36,6 @@ static void guess_history(cg_spkf *state, const cg_circuit *circuit, float curre
     cg_reset(state, CG_HYSTERESIS, hysteresis, cg_square(CG_SPKF_HYSTERESIS_STD));
 }
 
-static void remember(cg_spkf *state, const cg_reading *reading)
-{
-    state->sensors.last_current_a = reading->current_a;
-    state->sensors.last_voltage_v = reading->voltage_v;
-}
-
 /* Start from the first sample, which may be under load. A guess of NAN leaves SOC to the voltage. */
 void cg_spkf_start(cg_spkf *state, const cg_circuit *circuit, float guess, float guess_std, const cg_reading *reading)
 {
@@ -54,7 +51,7 @@ void cg_spkf_start(cg_spkf *state, const cg_circuit *circuit, float guess, float
              cg_square(isnan(guess) ? CG_SPKF_UNKNOWN_SOC_STD : guess_std));
     guess_history(state, circuit, reading->current_a);
     cg_search_soc(state, &conditions, reading, 1.0f, 0.0f);
-    remember(state, reading);
+    cg_remember_reading(&state->sensors, reading);
 }
 
 /* The share of an error that is forgotten over this many of its lifetimes. */
@@ -88,12 +85,12 @@ static bool cross_gap(cg_spkf *state, const cg_conditions *conditions, const cg_
     cg_reset(state, CG_BIAS, 0.0f, 1.0f);
     const float last_a = fabsf(state->sensors.last_current_a);
     const float c_rate = cg_max(fabsf(reading->current_a), last_a) / circuit->capacity_ah;
-    const float used_std = cg_min(cg_max(c_rate, CG_SPKF_GAP_C_RATE) * reading->step_s / CG_HOUR_S, CG_SPKF_WIDEST_STD);
+    const float used_std = cg_min(cg_max(c_rate, CG_SPKF_GAP_C_RATE) * reading->step_s / CG_HOUR_S, CG_SOC_WIDEST_STD);
     if (cg_voltage_is_stuck(&state->sensors, reading, 0.0f, 0.0f)) {
         state->covariance[SOC_VARIANCE] += cg_square(used_std);
         return true;
     }
-    const bool idle = last_a < CG_SPKF_LOADED_C_RATE * circuit->capacity_ah;
+    const bool idle = cg_below(last_a, CG_SPKF_LOADED_C_RATE * circuit->capacity_ah);
     cg_search_soc(state, conditions, reading, idle ? CG_SPKF_USED_CHANCE : CG_SPKF_LOADED_USED_CHANCE, used_std);
     return false;
 }
@@ -171,12 +168,27 @@ static float surface_std(const cg_spkf *state, const cg_conditions *conditions)
 }
 
 /* Samples within an error's lifetime share it, so each counts for less: faster sampling brings no more trust. */
-static float voltage_noise(const cg_circuit *circuit, float drop_v, float bend_v, float step_s)
+static float voltage_noise(const cg_circuit *circuit, float misfit, float drop_v, float bend_v, float step_s)
 {
     const float noise = cg_square(circuit->fast_v) * cg_max(CG_SPKF_FAST_S, step_s) +
                         cg_square(circuit->fast_share * drop_v) * cg_max(CG_SPKF_SHARE_S, step_s) +
                         (cg_square(CG_SPKF_SPREAD) - 1.0f) * cg_square(bend_v) * cg_max(CG_SPKF_BEND_S, step_s);
-    return noise / step_s;
+    return cg_max(noise, CG_SPKF_MISFIT_GAIN * misfit * cg_max(CG_SPKF_FAST_S, step_s)) / step_s;
+}
+
+/* Under a load unlike the fit's, the residual jumps with every step of current, and the filter leans on counting. */
+static void note_residual(cg_spkf *state, float residual_v, float step_s)
+{
+    const float variance = 0.5f * cg_square(residual_v - state->residual_v);
+    state->misfit = cg_between(state->misfit, variance, forgotten(step_s / CG_SPKF_MISFIT_S));
+    state->residual_v = residual_v;
+}
+
+/* Add to SOC's standard deviation, and not to its variance, as an unseen current does that lasts. */
+static void widen(cg_spkf *state, float by)
+{
+    const float std = sqrtf(cg_clip(state->covariance[SOC_VARIANCE], 0.0f, cg_square(CG_SOC_WIDEST_STD)));
+    state->covariance[SOC_VARIANCE] += (2.0f * std + by) * by;
 }
 
 /* Correct the state by the voltage, unless a sensor is stuck. Return whether one is. */
@@ -192,6 +204,10 @@ static bool correct(cg_spkf *state, const cg_conditions *conditions, const cg_re
     const float below_v = cg_voltage_above_ocv(state, circuit, &point, &below);
     const float per_soc_v = (above_v - below_v) / (2.0f * reach);
     const float bend_v = (above_v + below_v - 2.0f * centre_v) / (2.0f * cg_square(CG_SPKF_SPREAD));
+    float gradient[CG_STATES];
+    cg_voltage_gradient(state, conditions, &point, per_soc_v, gradient);
+    const float expected_v = centre_v + bend_v + cg_error_voltage(state, gradient);
+    note_residual(state, (reading->voltage_v - point.elements.ocv_v) - expected_v, reading->step_s);
 
     const float hours = reading->step_s / CG_HOUR_S;
     const float drift_v = per_soc_v * hours * reading->current_a / state->capacity_ah.value;
@@ -199,30 +215,34 @@ static bool correct(cg_spkf *state, const cg_conditions *conditions, const cg_re
         return true;
     }
     if (cg_current_is_stuck(&state->sensors, reading, circuit->fast_v)) { /* the doubt then grows as if at 1C */
-        const float std = sqrtf(cg_clip(state->covariance[SOC_VARIANCE], 0.0f, cg_square(CG_SPKF_WIDEST_STD)));
-        state->covariance[SOC_VARIANCE] += (2.0f * std + hours) * hours;
+        widen(state, hours);
         return true;
     }
     if (reading->step_s > 0.0f) {
-        float gradient[CG_STATES];
-        cg_voltage_gradient(state, conditions, &point, per_soc_v, gradient);
-        const float expected_v = centre_v + bend_v + cg_error_voltage(state, gradient);
-        const float residual_v = (reading->voltage_v - point.elements.ocv_v) - expected_v;
-        cg_update(state, gradient, residual_v, voltage_noise(circuit, point.drop_v, bend_v, reading->step_s));
+        const float noise = voltage_noise(circuit, state->misfit, point.drop_v, bend_v, reading->step_s);
+        cg_update(state, gradient, state->residual_v, noise);
     }
     return false;
 }
 
-/* A reading that stays at zero shows that the sensor has no offset: a real current would hardly cancel one. */
-static void zero_offset(cg_spkf *state, const cg_circuit *circuit, float current_a)
+/* A reading that stays at zero shows that the sensor has no offset: a real current would hardly cancel one. It shows
+ * less, and may hide a drain, until the sensor has shown that it has no dead band. */
+static void zero_offset(cg_spkf *state, const cg_circuit *circuit, float step_s, float current_a)
 {
     static const float gradient[CG_STATES] = {[CG_OFFSET] = CG_OFFSET_C_RATE};
-    const bool idle = fabsf(current_a) < CG_SPKF_ZERO_READING_C_RATE * circuit->capacity_ah;
+    if (current_a != 0.0f && cg_below(fabsf(current_a), CG_SPKF_RESOLVED_C_RATE * circuit->capacity_ah)) {
+        state->resolves_zero = true;
+    }
+    if (current_a == 0.0f && !state->resolves_zero) {
+        widen(state, CG_SPKF_DEAD_BAND_C_RATE * step_s / 3600.0f);
+    }
+    const bool idle = cg_below(fabsf(current_a), CG_SPKF_ZERO_READING_C_RATE * circuit->capacity_ah);
     state->idle_samples = (uint8_t)(idle ? state->idle_samples + 1 : 0);
     if (state->idle_samples == CG_SPKF_IDLE_SAMPLES) {
         const float residual = current_a / circuit->capacity_ah - CG_OFFSET_C_RATE * state->mean[CG_OFFSET];
         state->idle_samples = 0;
-        cg_update(state, gradient, residual, cg_square(CG_SPKF_ZERO_READING_C_RATE));
+        const float std = state->resolves_zero ? CG_SPKF_ZERO_READING_C_RATE : CG_SPKF_DEAD_BAND_C_RATE;
+        cg_update(state, gradient, residual, cg_square(std));
     }
 }
 
@@ -254,9 +274,9 @@ bool cg_spkf_step(cg_spkf *state, const cg_circuit *circuit, float capacity_ah, 
     } else {
         predict(state, circuit, reading->step_s, reading->current_a);
         stuck = correct(state, &conditions, reading);
-        zero_offset(state, circuit, reading->current_a);
+        zero_offset(state, circuit, reading->step_s, reading->current_a);
     }
     keep_in_bounds(state);
-    remember(state, reading);
+    cg_remember_reading(&state->sensors, reading);
     return stuck;
 }

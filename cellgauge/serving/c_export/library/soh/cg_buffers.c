@@ -40,7 +40,10 @@ cg_pending cg_offer_sample(cg_buffering *state, const cg_window_spec *spec, cons
     watch_reversal(state, c_rate * step_s / CG_HOUR_S);
 
     cg_pending pending = {step_s, voltage_v - state->voltage_v};
-    if (voltage_v >= spec->full_voltage_v && -CG_REST_C_RATE < c_rate && c_rate < CG_TAPERED_C_RATE) {
+    const bool tapered = cg_below(-c_rate, CG_REST_C_RATE) && cg_below(c_rate, CG_TAPERED_C_RATE);
+    const bool discharged = state->direction < 0 && state->run_buffers >= CG_DISCHARGED_BUFFERS;
+    const bool discharging = discharged || state->c_rate < -CG_STEP_C_RATE;
+    if (voltage_v >= spec->full_voltage_v && tapered && !discharging) { /* in mid-discharge it is a glitch */
         end_run(state);
         state->seen_full = true;
         state->drawn = cg_sum_of(0.0f);

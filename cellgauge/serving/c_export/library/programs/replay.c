@@ -6,7 +6,8 @@
 #include "cellgauge.h"
 
 #define INPUT_HEADER "time_s,current_a,voltage_v,temperature_c"
-#define OUTPUT_HEADER "time_s,soc,soc_std,soh,soh_low,soh_high,soh_class,discharge_limit_w,charge_limit_w,flags"
+#define OUTPUT_HEADER                                                                                                  \
+    "time_s,soc,soc_std,soh,soh_low,soh_high,soh_class,discharge_limit_w,charge_limit_w,flags,soh_measured"
 #define USAGE                                                                                                          \
     "Usage: replay [--initial-soc X] [--initial-soc-std X] [--initial-soh X] [--initial-soh-std X] [--horizon S]"      \
     " < LOG.csv\nThe log's header is " INPUT_HEADER ", and an empty field is a missing reading.\n"
@@ -94,10 +95,10 @@ static void parse_row(const char *line, long number, double values[COLUMNS])
     }
 }
 
-/* What the sample's types cannot hold is no believable reading either. */
+/* What the sample's types cannot hold is no believable reading either, but nor is it a missing one. */
 static float reading_of(double value)
 {
-    return fabs(value) < 1e30 ? (float)value : NAN;
+    return fabs(value) > 1e30 ? INFINITY : (float)value;
 }
 
 static cellgauge_sample sample_of(const double values[COLUMNS])
@@ -124,7 +125,7 @@ static void print_row(const char *line, const cellgauge_estimate *now)
             separator = "|";
         }
     }
-    putchar('\n');
+    puts(now->soh_measured ? ",true" : ",false");
 }
 
 static void replay(cellgauge_state *state)

@@ -39,6 +39,8 @@ void cg_search_soc(cg_spkf *state, const cg_conditions *conditions, const cg_rea
 /* `drift_v` is this step's change of OCV. */
 bool cg_voltage_is_stuck(cg_sensors *state, const cg_reading *reading, float r0_ohm, float drift_v);
 bool cg_current_is_stuck(cg_sensors *state, const cg_reading *reading, float noise_v);
+/* Once both have judged a reading. */
+void cg_remember_reading(cg_sensors *state, const cg_reading *reading);
 
 /* cg_spkf.c */
 
@@ -47,6 +49,7 @@ void cg_spkf_start(cg_spkf *state, const cg_circuit *circuit, float guess, float
 bool cg_spkf_step(cg_spkf *state, const cg_circuit *circuit, float capacity_ah, float capacity_std_ah,
                   const cg_reading *reading);
 float cg_spkf_soc(const cg_spkf *state);
-float cg_spkf_soc_std(const cg_spkf *state);
+/* `further_std_ah` is an error of the capacity that the filter is not to look for in the voltage. */
+float cg_spkf_soc_std(const cg_spkf *state, float further_std_ah);
 
 #endif

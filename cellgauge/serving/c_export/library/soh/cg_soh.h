@@ -41,13 +41,33 @@ cg_soh cg_count_capacity(cg_count *state, const cg_knee *knee, float drawn, floa
 
 /* cg_health.c */
 
-void cg_health_start(cg_health *state, const cg_health_spec *spec, cg_soh guess);
+/* SOH, its standard deviation unless it has jumped, and its 90% interval, which leans toward a rival. */
+typedef struct {
+    float soh, std, low, high;
+    float rival_std; /* what the chance of a jump adds to `std`, in quadrature */
+} cg_interval;
+
+/* Set a zeroed state to what is known before the first sample. `maybe_used` gives it a used cell as its rival. */
+void cg_health_start(cg_health *state, const cg_health_spec *spec, cg_soh guess, bool maybe_used);
 void cg_forget_models(cg_health *state, const cg_health_spec *spec);
-void cg_pass_time(cg_health *state, float step_s, float c_rate);
+void cg_pass_sample(cg_health *state, const cg_reading *reading, float c_rate);
 void cg_end_run(cg_health *state);
-void cg_add_window(cg_health *state, const cg_health_spec *spec, bool charging, bool nested, cg_soh window);
+/* `doubt` is a standard deviation that the model does not know of, because the window is unlike its training. */
+void cg_add_window(cg_health *state, const cg_health_spec *spec, bool charging, bool nested, cg_soh window,
+                   float doubt);
 void cg_set_count(cg_health *state, const cg_health_spec *spec, cg_soh count);
-cg_soh cg_health_now(const cg_health *state, const cg_health_spec *spec);
+/* Only `fresh_share` of the fit's points were in no earlier fit. */
+void cg_add_ocv_fit(cg_health *state, const cg_health_spec *spec, cg_soh fit, float fresh_share);
+bool cg_is_measured(const cg_health *state);
+cg_interval cg_health_now(const cg_health *state, const cg_health_spec *spec);
+
+/* cg_classes.c */
+
 void cg_hold_class(cg_health *state, const cellgauge_model *model, float soh);
+
+/* cg_evidence.c */
+
+/* Give the tracker all that an accepted sample says. */
+void cg_track_health(cellgauge_state *state, const cellgauge_model *model, const cg_reading *reading);
 
 #endif
