@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from cellgauge.cli.console import printable, show_progress, show_table
+from cellgauge.cli.operating_limits import show_operating_limits
 from cellgauge.cli.reading import reads_logs
 
 if TYPE_CHECKING:
-    from cellgauge.bundle.manifest import Manifest
     from cellgauge.data.options import ReadOptions
     from cellgauge.training.circuit.cell_fit import CellFit
     from cellgauge.training.circuit.ranking import Ranking
@@ -37,8 +37,8 @@ def fit_cell(
     gap: Annotated[
         float | None, Option(metavar="S", help="The longest step that is integrated. Default: from the sampling.")
     ] = None,
-    min_voltage: Annotated[float | None, Option(metavar="V", help="Default: the lowest in the logs.")] = None,
-    max_voltage: Annotated[float | None, Option(metavar="V", help="Default: the highest in the logs.")] = None,
+    min_voltage: Annotated[float | None, Option(metavar="V", help="Default: where discharges stop.")] = None,
+    max_voltage: Annotated[float | None, Option(metavar="V", help="Default: where charges hold or stop.")] = None,
     max_discharge_current: Annotated[
         float | None, Option(metavar="A", help="Without a sign. Default: from the logs.")
     ] = None,
@@ -80,7 +80,9 @@ def fit_cell(
     if result.ranking:
         _show_ranking(result.ranking)
     _show_fit(result.fit)
-    _show_limits(result.bundle.manifest)
+    manifest, given = result.bundle.manifest, [name for name, value in power.items() if value is not None]
+    print(f"\nA step of more than {manifest.sample_limits.gap_s:.0f} s is a gap.")
+    show_operating_limits(manifest.power, given, by_flags=True)
     print(f"\nBundle:  {printable(out)}\nPlot:    {printable(plot)}")
 
 
@@ -109,14 +111,4 @@ def _show_fit(fit: "CellFit") -> None:
         "The ranges that the logs cover",
         ["", "From", "To"],
         [(_RANGE_LABELS[name], *extremes) for name, extremes in fit.ranges.items()],
-    )
-
-
-def _show_limits(manifest: "Manifest") -> None:
-    power = manifest.power
-    print(
-        f"\nPower limits hold for {power.horizon_s:g} s, "
-        f"within {power.min_voltage_v:.2f} to {power.max_voltage_v:.2f} V, "
-        f"{power.max_discharge_a:.3g} A of discharge, {power.max_charge_a:.3g} A of charge and "
-        f"{power.max_temperature_c:.0f} °C.\nA step of more than {manifest.sample_limits.gap_s:.0f} s is a gap."
     )

@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from cellgauge.cli.console import printable, show_progress, show_table
 from cellgauge.cli.evaluate import cell_names, show_evaluation
+from cellgauge.cli.operating_limits import show_operating_limits
 from cellgauge.cli.reading import reads_logs
 
 if TYPE_CHECKING:
@@ -72,6 +73,7 @@ def train(
             scheduler=scheduler,
         )
     _show_training(training)
+    show_operating_limits(training.bundle.manifest.power, settings.power, by_flags=False)
     print(f"\nBundle:  {printable(out)}\nReport:  {printable(training.report)}\nMLflow:  {ui_command()}")
     if training.registered:
         print(f"Model:   {training.registered.uri}")

@@ -30,6 +30,13 @@ def test_fit_cell_writes_a_bundle_and_a_plot_and_says_what_it_covered(cli, drive
     manifest = cellgauge.load("nmc.bundle").manifest
     assert (manifest.power.min_voltage_v, manifest.power.max_charge_a, manifest.power.horizon_s) == (2.8, 1.5, 30)
     assert manifest.sample_limits.gap_s == 45
+    printed = {" ".join(line.split()) for line in done.out.splitlines()}
+    assert {
+        "Lowest voltage, V 2.8 given --min-voltage",
+        f"Highest voltage, V {manifest.power.max_voltage_v:g} inferred --max-voltage",
+        "Discharge current, A 8 inferred --max-discharge-current",
+        "Highest temperature, °C 60 default --max-temperature",
+    } <= printed
 
 
 @pytest.mark.parametrize(

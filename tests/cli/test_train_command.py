@@ -1,3 +1,5 @@
+import shutil
+
 import pandas as pd
 import pytest
 
@@ -11,6 +13,20 @@ def test_the_demo_scores_an_unseen_cell_and_says_where_things_are(demo):
     assert "In service" in demo.printed
     assert all((demo.folder / name).read_bytes().startswith(b"\x89PNG") for name in ("sim6.png", "car.png"))
     assert pd.read_csv(demo.folder / "sim6.csv").soh.iloc[-1] == pytest.approx(0.747, abs=0.02)
+
+
+def test_the_operating_limits_are_printed_with_their_origin(cli, demo_cells, tmp_path):
+    (tmp_path / "cells").mkdir()
+    for name in ("sim1.bdf.parquet", "sim2.bdf.parquet"):
+        shutil.copy(demo_cells / name, tmp_path / "cells")
+    (tmp_path / "mine.toml").write_text("neurons = 20\n[power]\nmax_discharge_a = 15\nmax_temperature_c = 60")
+    done = cli("train", "cells", "--rated-capacity", 5, "--out", "new.bundle", "--config", "mine.toml")
+    assert {
+        "Highest voltage, V 4.2 inferred max_voltage_v",
+        "Discharge current, A 15 given max_discharge_a",
+        "Highest temperature, °C 60 given max_temperature_c",
+        "Lowest temperature in charge, °C none default min_charge_temperature_c",
+    } <= {" ".join(line.split()) for line in done.out.splitlines()}
 
 
 @pytest.mark.parametrize(

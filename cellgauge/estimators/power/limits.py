@@ -1,13 +1,13 @@
 """The operating limits that bound a cell's power."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from cellgauge._types import Floats, Record
+from cellgauge._types import Record
 from cellgauge.cell.model import Thermal
 from cellgauge.data.screening import COLDEST_C, HOTTEST_C
 from cellgauge.errors import CellgaugeError, notice
@@ -17,8 +17,6 @@ if TYPE_CHECKING:
 
 SHORTEST_HORIZON_S, LONGEST_HORIZON_S = 0.1, 3600.0
 USUAL_MAX_TEMPERATURE_C = 60.0
-LEAST_SHOWN_C_RATE = 0.02
-"""A current below this may be a sensor's offset, so it shows nothing about what the cell can take."""
 
 
 @dataclass(frozen=True)
@@ -57,29 +55,29 @@ class PowerLimits:
 
     @classmethod
     def from_logs(cls, logs: Sequence["Log"], capacity_ah: float, **chosen: float | None) -> "PowerLimits":
-        """Take the chosen limits, and for the rest the extremes that accepted samples held twice within three.
+        """Take the chosen limits, and for the rest those that the logs kept to.
 
         A limit given as None counts as not chosen. A test's temperature says little about what the cell can stand, so
         the data can only raise the temperature limit.
         """
-        given = check_limits(chosen)
-        voltage_v = _without_spikes([log.voltage_v for log in logs])
-        current_a = _without_spikes([log.current_a for log in logs])
-        temperature_c = _without_spikes([log.cell_temperature_c() for log in logs])
-        found = {
-            "min_voltage_v": voltage_v.min(),
-            "max_voltage_v": voltage_v.max(),
-            "max_temperature_c": temperature_c[temperature_c <= HOTTEST_C].max(initial=USUAL_MAX_TEMPERATURE_C),
-        }
-        for direction, peak_a in (("discharge", -current_a.min()), ("charge", current_a.max())):
-            name, used = f"max_{direction}_a", peak_a > LEAST_SHOWN_C_RATE * capacity_ah
-            found[name] = peak_a if used else 0.0
-            if not used and name not in given:
+        from cellgauge.estimators.power.observed import observe_limits  # SciPy is slow to import
+
+        given, found = check_limits(chosen), observe_limits(logs, capacity_ah)._asdict()
+        found["max_temperature_c"] = max(found["max_temperature_c"], USUAL_MAX_TEMPERATURE_C)
+        for direction in ("discharge", "charge"):
+            if not found[name := f"max_{direction}_a"] and name not in given:
                 notice(
                     f"The logs never {direction} the cell, so its {direction} limit is 0 W. Set {name} to allow it "
                     f"(--max-{direction}-current in fit-cell)."
                 )
-        return cls(**({name: round(float(value), 4) for name, value in found.items()} | given))
+        return cls(**(found | given))
+
+    def origins(self, given: Collection[str]) -> dict[str, str]:
+        """Whether each limit was `given`, `inferred` from the logs, or left at its `default`."""
+        defaults = {field.name for field in fields(self) if getattr(self, field.name) == field.default}
+        return {
+            name: "given" if name in given else "default" if name in defaults else "inferred" for name in LIMIT_NAMES
+        }
 
     def pack(self, thermal: Thermal | None = None) -> Record:
         """The limits, and the cell's thermal model, as the record that kernels read. What is absent is NaN."""
@@ -120,15 +118,3 @@ def check_limits(chosen: dict[str, float | None]) -> dict[str, float]:
     for name, value in given.items():
         check_limit(name, value)
     return given
-
-
-def _without_spikes(columns: Sequence[Floats]) -> Floats:
-    """The running median of three readings of each column, end to end."""
-    medians = []
-    for column in columns:
-        values = column[np.isfinite(column)]
-        if len(values) >= 3:
-            before, after = values[:-2], values[2:]
-            values = np.clip(values[1:-1], np.minimum(before, after), np.maximum(before, after))
-        medians.append(values)
-    return np.concatenate(medians)
