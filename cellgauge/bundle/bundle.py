@@ -15,10 +15,10 @@ from pydantic import TypeAdapter, ValidationError
 from cellgauge import __version__
 from cellgauge.bundle.folder import check_replaceable, write_folder
 from cellgauge.bundle.manifest import FORMAT_VERSION, Manifest
-from cellgauge.bundle.migrations import without_unused_additions
+from cellgauge.bundle.migrations import trusted_limits, without_unused_additions
 from cellgauge.bundle.registry import downloaded, is_model_uri
 from cellgauge.cell.model import CellModel
-from cellgauge.errors import CellgaugeError
+from cellgauge.errors import CellgaugeError, notice
 
 MANIFEST_FILE, CIRCUITS_FILE, CHARACTERISED_FILE = "manifest.json", "circuits.json", "characterised.json"
 
@@ -112,6 +112,12 @@ def _load_folder(folder: Path) -> Bundle:
         raise _damaged(folder, "its circuits do not match its classes")
     if manifest.regressor and not {manifest.regressor, "ann"} <= graphs.keys():
         raise _damaged(folder, f"{MANIFEST_FILE} does not list its models")
+    if (trusted := trusted_limits(manifest)) != manifest.power:
+        notice(
+            f"The bundle's highest voltage, {manifest.power.max_voltage_v:.2f} V, is far above where its cells' "
+            f"charges ended, so the power limits keep to {trusted.max_voltage_v:.2f} V. To choose it, train again "
+            "with max_voltage_v in the [power] table of --config."
+        )
     return Bundle(manifest, circuits, graphs, characterised)
 
 

@@ -4,12 +4,15 @@ Every old bundle and state passes through here, whether it comes from a file, a 
 layouts are written out in full and never change, since the code that they came from moves on.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cellgauge._types import Records
+from cellgauge.bundle.manifest import Manifest
 from cellgauge.cell.circuit import BRANCH
+from cellgauge.estimators.power.limits import PowerLimits
 from cellgauge.estimators.soc.belief import reported_std
 from cellgauge.estimators.soh.belief import JUMP_LOG_ODDS, OCV_OFFSET, PACE
 
@@ -82,6 +85,26 @@ _ADDED_TO_MANIFEST = ("characterised_ranges",)
 def without_unused_additions(manifest: dict[str, Any]) -> dict[str, Any]:
     """A manifest as format 1 had it, if it needs no more. So an old bundle keeps its ID."""
     return {name: value for name, value in manifest.items() if value is not None or name not in _ADDED_TO_MANIFEST}
+
+
+_FULL_SHARES_1 = (0.975, 0.995)
+"""Training put the voltage that marks a full cell between these shares of the voltage at which its charges ended."""
+_WILD_CEILING_SHARE = 1.02
+"""A ceiling this far above any voltage at which those charges can have ended comes from a fault in the logs."""
+
+
+def trusted_limits(manifest: Manifest) -> PowerLimits:
+    """The operating limits to run with. The stored ones, and so the bundle's ID, stay as they are.
+
+    Format 1 took the logs' highest voltage as the ceiling, however wild. A ceiling that a user gave, or that is
+    inferred now, is told from such a reading by being a multiple of 10 mV, or by lying above all the data.
+    """
+    limits, ceiling_v = manifest.power, manifest.power.max_voltage_v
+    if not manifest.windows or ceiling_v == round(ceiling_v, 2) or ceiling_v > round(manifest.ranges.max_voltage_v, 4):
+        return limits
+    highest_v, lowest_v = (manifest.windows.full_voltage_v / share for share in _FULL_SHARES_1)
+    wild = ceiling_v > _WILD_CEILING_SHARE * highest_v and lowest_v > limits.min_voltage_v
+    return replace(limits, max_voltage_v=lowest_v) if wild else limits
 
 
 def upgrade_state(old: Records, layout: np.dtype[np.void]) -> Records:

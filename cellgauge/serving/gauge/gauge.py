@@ -8,6 +8,7 @@ import numpy as np
 
 from cellgauge._types import Records
 from cellgauge.bundle.bundle import Bundle
+from cellgauge.bundle.migrations import trusted_limits
 from cellgauge.cell.ageing import extrapolated
 from cellgauge.cell.electrodes import split_ocv
 from cellgauge.cell.model import CellModel, pack_circuits
@@ -50,7 +51,7 @@ class Gauge:
         reference = bundle.characterised or bundle.circuits[0]
         self.constants["reference"] = pack_circuits([reference])[0]
         self.constants["electrodes"] = split_ocv(reference.ocv_v)
-        self.constants["power"] = manifest.power.pack(bundle.circuits[0].thermal)
+        self.constants["power"] = trusted_limits(manifest).pack(bundle.circuits[0].thermal)
 
     @classmethod
     def of(cls, bundle: Bundle) -> "Gauge":
