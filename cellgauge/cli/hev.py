@@ -1,12 +1,16 @@
 """`hev`."""
 
 import json
+import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from cellgauge.cli.console import printable, show_progress, show_table
+
+if TYPE_CHECKING:
+    from cellgauge.vehicle.cell_step import Duty
 
 _ROWS = {
     "Fuel, corrected for stored energy, g": "fuel_g",
@@ -28,11 +32,13 @@ def hev(
     fuel_map: Annotated[Path | None, Option(metavar="FILE", help="g/s by torque and speed. Default: a model.")] = None,
     full_throttle: Annotated[Path | None, Option(metavar="FILE", help="The engine's most torque by speed.")] = None,
     vehicle: Annotated[Path | None, Option(metavar="FILE.toml", help="Keys that replace the default car's.")] = None,
-    bundle: Annotated[str | None, Option("--bundle", metavar="BUNDLE", help="Use this bundle's cell.")] = None,
+    bundle: Annotated[str | None, Option("--bundle", metavar="BUNDLE", help="Use its cell and its limits.")] = None,
     soh_class: Annotated[int, Option(metavar="N", help="The pack's age. 1 is the healthiest.")] = 1,
     horizon_steps: Annotated[int | None, Option(metavar="N", help="How far mpc looks ahead. Default: 20.")] = None,
     max_temperature: Annotated[float | None, Option(metavar="C", help="Default: 55. inf lifts the limit.")] = None,
-    max_current: Annotated[float | None, Option(metavar="A", help="Per cell, either way. Default: none.")] = None,
+    max_current: Annotated[
+        float | None, Option(metavar="A", help="Per cell, either way. Default: the bundle's, or none. inf lifts it.")
+    ] = None,
     gauge_limits: Annotated[bool, Option("--gauge-limits", help="Keep within the gauge's power limits.")] = False,
     use_estimate: Annotated[bool, Option("--use-estimate", help="Act on the gauge's SOC, not the true one.")] = False,
     out: Annotated[Path | None, Option(metavar="DIR", help="Write a plot and a table of the steps here.")] = None,
@@ -69,6 +75,19 @@ def hev(
         ([label, *(getattr(totals, name) for totals in columns.values())] for label, name in _ROWS.items()),
     )
     if strategy != "conventional":
+        _show_limits(outcome.trip.problem.duty)
         print(f"\nFuel saved: {outcome.saving:.1%}")
     for label, path in zip(("Steps", "Plot"), outcome.files, strict=False):
         print(f"{label}: {printable(path)}")
+
+
+def _show_limits(duty: "Duty") -> None:
+    unless_lifted = (
+        ("{:.3g} A of discharge", duty.max_discharge_a),
+        ("{:.3g} A of charge", duty.max_charge_a),
+        ("{:g} °C", duty.max_temperature_c),
+        ("no charge below {:g} °C", duty.min_charge_temperature_c),
+    )
+    limits = [f"{duty.min_voltage_v:.2f} to {duty.max_voltage_v:.2f} V", f"SOC {duty.min_soc:g} to {duty.max_soc:g}"]
+    limits += [text.format(value) for text, value in unless_lifted if math.isfinite(value)]
+    print(f"\nEach cell's limits: {', '.join(limits)}")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from cellgauge.cell.layout import PackLayout
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.pipelines.files.outputs import check_result_file, file_name, whole_file
 from cellgauge.pipelines.files.results import record_batch, result_writer
-from cellgauge.vehicle.battery import make_battery
+from cellgauge.vehicle.battery import Ratings, make_battery
 from cellgauge.vehicle.cycle import read_cycle
 from cellgauge.vehicle.engine import read_fuel_map, read_full_throttle, willans_map
 from cellgauge.vehicle.problem import pose
@@ -76,6 +76,8 @@ def run_case(case: Case, out: Path | None = None) -> HevResult:
         check_result_file(path, inputs, "--out")
     fuel_map = read_fuel_map(case.fuel_map, vehicle.engine) if case.fuel_map else willans_map(vehicle.engine)
     battery = make_battery(vehicle.cell, layout, case.soh_class, load(case.bundle) if case.bundle else None)
+    if case.bundle:
+        battery = replace(battery, ratings=_ratings_in_force(case, vehicle, battery.ratings))
     limit_a = math.inf if case.current_limit_a is None else case.current_limit_a
     problem = pose(vehicle, fuel_map, battery, cycle, limit_a, case.gauge_limits)
 
@@ -101,6 +103,24 @@ def _vehicle(case: Case) -> Vehicle:
     if case.max_temperature_c is not None:
         vehicle = vehicle.changed({"study": {"max_temperature_c": case.max_temperature_c}}, "--max-temperature")
     return vehicle
+
+
+def _ratings_in_force(case: Case, vehicle: Vehicle, ratings: Ratings) -> Ratings:
+    """A number can only tighten the cell's limit. Infinity lifts it, unless the gauge's limits apply."""
+    currents = f"{ratings.max_discharge_a:.3g} A of discharge and {ratings.max_charge_a:.3g} A of charge"
+    heat = f"{ratings.max_temperature_c:g} °C"
+    asked_c = vehicle.study.max_temperature_c
+    if case.current_limit_a == math.inf and not case.gauge_limits:
+        notice(f"The cell's limits of {currents} are lifted, so the pack may be driven beyond them.")
+        ratings = ratings._replace(max_discharge_a=math.inf, max_charge_a=math.inf)
+    elif (case.current_limit_a or 0.0) > max(ratings.max_discharge_a, ratings.max_charge_a):
+        notice(f"The cell's limits of {currents} hold. Only --max-current inf, without --gauge-limits, lifts them.")
+    if asked_c == math.inf and not case.gauge_limits:
+        notice(f"The cell's limit of {heat} is lifted, so the pack may be driven beyond it.")
+        ratings = ratings._replace(max_temperature_c=math.inf)
+    elif case.max_temperature_c is not None and asked_c > ratings.max_temperature_c:
+        notice(f"The cell's limit of {heat} holds. Only --max-temperature inf, without --gauge-limits, lifts it.")
+    return ratings
 
 
 def _columns(trip: Trip) -> Mapping[str, Floats]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -18,6 +19,22 @@ from cellgauge.estimators.soh.ranges import Ranges
 from cellgauge.vehicle.spec import CellSpec
 
 
+class Ratings(NamedTuple):
+    """The operating limits, other than of voltage, that a pack keeps to beside the study's. The defaults allow all."""
+
+    max_discharge_a: float = math.inf
+    max_charge_a: float = math.inf
+    min_soc: float = 0.0
+    max_soc: float = 1.0
+    max_temperature_c: float = math.inf
+    min_charge_temperature_c: float = -math.inf
+
+    @classmethod
+    def of(cls, limits: PowerLimits) -> "Ratings":
+        """Those of a bundle."""
+        return cls(**{name: value for name in cls._fields if (value := getattr(limits, name)) is not None})
+
+
 @dataclass(frozen=True, eq=False)
 class Battery:
     """A pack of identical cells, which share the power equally."""
@@ -26,6 +43,7 @@ class Battery:
     cell: CellModel
     thermal: Thermal
     bundle: Bundle
+    ratings: Ratings
 
     def ocv_v(self, soc: float) -> float:
         """A cell's open-circuit voltage."""
@@ -38,7 +56,10 @@ class Battery:
 
 
 def make_battery(spec: CellSpec, layout: PackLayout, soh_class: int = 1, bundle: Bundle | None = None) -> Battery:
-    """A pack of the bundle's cell, or else the vehicle's. A cell with one circuit ages by the vehicle's ratios."""
+    """A pack of the bundle's cell within its ratings, or else of the vehicle's cell, which the study alone limits.
+
+    A cell with one circuit ages by the vehicle's ratios.
+    """
     source = bundle or _bundle_of(spec)
     by_class = len(source.circuits) > 1
     classes = len(source.circuits if by_class else spec.capacity_by_class)
@@ -58,7 +79,8 @@ def make_battery(spec: CellSpec, layout: PackLayout, soh_class: int = 1, bundle:
             notice("The bundle has no SOH classes, so its cell is aged by the ratios in the vehicle's [cell] table.")
     if cell.thermal is None:
         notice("The bundle has no thermal model, so the one in the vehicle's [cell] table is used.")
-    return Battery(layout, cell, cell.thermal or Thermal(spec.heat_capacity_j_per_k, spec.resistance_k_per_w), source)
+    thermal = cell.thermal or Thermal(spec.heat_capacity_j_per_k, spec.resistance_k_per_w)
+    return Battery(layout, cell, thermal, source, Ratings.of(bundle.manifest.power) if bundle else Ratings())
 
 
 def _bundle_of(spec: CellSpec) -> Bundle:

@@ -22,6 +22,7 @@ class Duty(NamedTuple):
     heat_capacity_j_per_k: float
     resistance_k_per_w: float
     max_temperature_c: float
+    min_charge_temperature_c: float
     min_soc: float
     max_soc: float
     min_voltage_v: float
@@ -84,6 +85,12 @@ def warmed(duty: Duty, temperature_c: float, power_w: float) -> float:
 
 
 @kernel
+def too_cold(duty: Duty, current_a: float, temperature_c: float) -> bool:
+    """Whether this current would charge a cell that is too cold for it."""
+    return current_a > 0 and temperature_c < duty.min_charge_temperature_c
+
+
+@kernel
 def ends_within(duty: Duty, current_a: float, soc: float, temperature_c: float) -> bool:
     """Whether a step may end at this SOC and temperature. Resting always may, and so may a return to the SOC range."""
     in_range = soc >= duty.min_soc if current_a < 0 else soc <= duty.max_soc
@@ -99,6 +106,7 @@ def allowed_powers(
     for way in range(len(powers_w)):
         current_a, loss_w, possible = load(duty, source, powers_w[way])
         soc = state[SOC] + current_a * duty.soc_per_a
+        possible = possible and not too_cold(duty, current_a, temperature_c)
         allowed[way] = possible and ends_within(duty, current_a, soc, warmed(duty, temperature_c, loss_w))
     return allowed
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cellgauge._compile import kernel, large_kernel
 from cellgauge._types import Floats
 from cellgauge.cell.circuit import BRANCH, CELL_STATES, HYSTERESIS, SOC, clip
-from cellgauge.vehicle.cell_step import Duty, Thevenin, ends_within, linearise, load, warmed
+from cellgauge.vehicle.cell_step import Duty, Thevenin, ends_within, linearise, load, too_cold, warmed
 from cellgauge.vehicle.problem import Controller, Seen, SplitProblem
 
 GRID = (17, 7, 15)
@@ -104,7 +104,7 @@ def _best(
             continue
         current_a, heat_w, possible = load(duty, source, cell_w[way])
         soc, temperature_c = point[0] + current_a * duty.soc_per_a, resting_c + k_per_w * heat_w
-        if possible and ends_within(duty, current_a, soc, temperature_c):
+        if possible and not too_cold(duty, current_a, point[2]) and ends_within(duty, current_a, soc, temperature_c):
             after = (soc, current_a + kept * (point[1] - current_a), temperature_c)
             total_g = cost_gps[way] * duty.step_s + _interpolate(to_go, frame, after)
             if total_g < least_g:

@@ -17,7 +17,7 @@ from cellgauge._compile import kernel
 from cellgauge._types import Floats, Record
 from cellgauge.cell.circuit import SOC
 from cellgauge.errors import require_extra
-from cellgauge.vehicle.cell_step import Duty, carry, linearise, load, warmed
+from cellgauge.vehicle.cell_step import Duty, carry, linearise, load, too_cold, warmed
 from cellgauge.vehicle.problem import Seen, SplitProblem
 
 SMOOTHING_GPS = 0.02
@@ -144,7 +144,7 @@ def _foresee(
         source, planned_a, planned_w = linearise(circuit, duty, state, temperature_c), 0.0, 0.0
         for way in range(ways):
             current_a, heat_w, allowed = load(duty, source, cell_w[step, way])
-            if allowed:
+            if allowed and not too_cold(duty, current_a, temperature_c):
                 currents_a[step, way], heats_w[step, way], possible[step, way] = current_a, heat_w, 1.0
                 planned_a += plan[step, way] * current_a
                 planned_w += plan[step, way] * heat_w

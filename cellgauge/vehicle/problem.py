@@ -9,16 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellgauge._types import Floats, Record
+from cellgauge.bundle.migrations import trusted_limits
 from cellgauge.cell.circuit import CELL_STATES, HYSTERESIS, SOC
 from cellgauge.cell.model import pack_circuits
 from cellgauge.cell.simulate import rested_hysteresis
 from cellgauge.errors import CellgaugeError
-from cellgauge.vehicle.battery import Battery
+from cellgauge.vehicle.battery import Battery, Ratings
 from cellgauge.vehicle.cell_step import Duty, linearise
 from cellgauge.vehicle.cycle import DriveCycle
 from cellgauge.vehicle.engine import FuelMap
 from cellgauge.vehicle.powertrain import Demand, Splits, demand_of, splits_of
-from cellgauge.vehicle.spec import Vehicle
+from cellgauge.vehicle.spec import Study, Vehicle
 
 
 class Seen(NamedTuple):
@@ -106,20 +107,37 @@ def pose(
     )
 
 
+def _check_start(study: Study, ratings: Ratings) -> None:
+    if study.ambient_c >= ratings.max_temperature_c:
+        raise CellgaugeError(
+            f"The bundle's cell is limited to {ratings.max_temperature_c:g} °C, and the study's ambient_c is "
+            f"{study.ambient_c:g}. Lower it in the [study] table of --vehicle, or give --max-temperature inf."
+        )
+    lowest, highest = max(study.min_soc, ratings.min_soc), min(study.max_soc, ratings.max_soc)
+    if not (lowest <= study.initial_soc <= highest and lowest < highest):
+        raise CellgaugeError(
+            f"The bundle's cell is limited to SOC {ratings.min_soc:g} to {ratings.max_soc:g}, and the study starts at "
+            f"{study.initial_soc:g}, within {study.min_soc:g} to {study.max_soc:g}. Set initial_soc, min_soc and "
+            "max_soc to suit the cell in the [study] table of --vehicle."
+        )
+
+
 def _duty(vehicle: Vehicle, battery: Battery, current_limit_a: float, gauge_limits: bool) -> Duty:
-    study, rated = vehicle.study, battery.bundle.manifest.power
+    study, rated, kept = vehicle.study, trusted_limits(battery.bundle.manifest), battery.ratings
+    _check_start(study, kept)
     duty = Duty(
         step_s=study.step_s,
         soc_per_a=study.step_s / (3600 * battery.cell.capacity_ah),
         ambient_c=study.ambient_c,
         heat_capacity_j_per_k=battery.thermal.heat_capacity_j_per_k,
         resistance_k_per_w=battery.thermal.resistance_k_per_w,
-        max_temperature_c=study.max_temperature_c,
-        min_soc=study.min_soc,
-        max_soc=study.max_soc,
+        max_temperature_c=min(study.max_temperature_c, kept.max_temperature_c),
+        min_charge_temperature_c=kept.min_charge_temperature_c,
+        min_soc=max(study.min_soc, kept.min_soc),
+        max_soc=min(study.max_soc, kept.max_soc),
         min_voltage_v=rated.min_voltage_v,
         max_voltage_v=rated.max_voltage_v,
-        max_discharge_a=min(current_limit_a, rated.max_discharge_a if gauge_limits else math.inf),
-        max_charge_a=min(current_limit_a, rated.max_charge_a if gauge_limits else math.inf),
+        max_discharge_a=min(current_limit_a, (rated if gauge_limits else kept).max_discharge_a),
+        max_charge_a=min(current_limit_a, (rated if gauge_limits else kept).max_charge_a),
     )
     return Duty._make(map(float, duty))  # an integer would compile every kernel again

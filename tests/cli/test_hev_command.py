@@ -1,10 +1,12 @@
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import cellgauge
 from cellgauge.pipelines.hev import Case, run_case
 
 
@@ -49,6 +51,63 @@ def test_a_bundle_gives_the_cell_of_its_class(hev, bundle, bundle_path):
     trip = run_case(case).trip
     moved_ah = 0.5 * trip.current_a.sum() / 3600
     assert moved_ah != 0 and trip.soc[-1] - 0.5 == pytest.approx(moved_ah / bundle.circuits[2].capacity_ah)
+
+
+@pytest.fixture
+def rated(hev, cell_bundle_path):
+    """Write `rated.bundle`, whose cell has these limits, and give the options that use it."""
+
+    def save(**limits):
+        cell = cellgauge.load(cell_bundle_path)
+        power = replace(cell.manifest.power, **{"max_discharge_a": 6, "max_charge_a": 2} | limits)
+        replace(cell, manifest=replace(cell.manifest, power=power)).save("rated.bundle")
+        return "--bundle", "rated.bundle"
+
+    return save
+
+
+def steps_of(strategy, **options):
+    return run_case(Case(Path("town.csv"), strategy=strategy, bundle="rated.bundle", **options)).trip
+
+
+@pytest.mark.parametrize("strategy", ["on-off", "mpc", "dp"])
+def test_a_bundles_cell_keeps_to_its_own_limits(rated, strategy):
+    rated()
+    free = steps_of(strategy)
+    assert -6.03 < free.current_a.min() < -0.5 and 0.5 < free.current_a.max() < 2.01
+    rise_k, swing = free.temperature_c.max() - 20, abs(free.soc - 0.5).max()
+    rated(max_temperature_c=20 + rise_k / 2)
+    assert steps_of(strategy).temperature_c.max() - 20 < 0.51 * rise_k
+    rated(min_soc=0.5 - swing / 2, max_soc=0.5 + swing / 2)
+    assert abs(steps_of(strategy).soc - 0.5).max() < 0.51 * swing
+    for no_charge in ({"min_charge_temperature_c": 25}, {"max_charge_a": 0}):
+        rated(**no_charge)
+        assert steps_of(strategy).current_a.max() <= 0
+
+
+def test_a_number_only_tightens_a_bundles_limits_and_inf_lifts_them_aloud(hev, rated):
+    def run(*options):
+        done = hev(*rated(max_temperature_c=45), "--json", *options)
+        return json.loads(done.out)["max_cell_current_a"], done.err
+
+    assert "6 A of discharge, 2 A of charge, 45 °C" in hev(*rated(max_temperature_c=45)).out
+    usual_a, told = run()
+    assert "limit" not in told and run("--max-current", 1)[0] < 1.01 < usual_a
+    kept_a, told = run("--max-current", 30, "--max-temperature", 70)
+    assert kept_a == usual_a and "2 A of charge hold" in told and "45 °C holds" in told
+    lifted_a, told = run("--max-current", "inf", "--max-temperature", "inf")
+    assert lifted_a > 7 and "are lifted" in told and "45 °C is lifted" in told
+
+
+@pytest.mark.parametrize(
+    ("limits", "remedy"),
+    [({"max_temperature_c": 15}, "ambient_c = 10"), ({"min_soc": 0.6}, "initial_soc = 0.7")],
+)
+def test_a_study_that_starts_beyond_the_cells_limits_is_refused(hev, rated, limits, remedy):
+    done = hev(*rated(**limits))
+    assert done.status == 2 and remedy.split()[0] in done.err
+    Path("car.toml").write_text(f"[study]\n{remedy}")
+    assert hev(*rated(**limits), "--vehicle", "car.toml").status == 0
 
 
 @pytest.mark.parametrize(
