@@ -8,6 +8,7 @@ from typer import Argument, Option
 from cellgauge.cli.console import printable, show_progress, show_table
 from cellgauge.cli.estimate import FileFormat
 from cellgauge.cli.reading import reads_logs
+from cellgauge.errors import CellgaugeError
 
 if TYPE_CHECKING:
     from cellgauge.data.options import ReadOptions
@@ -23,6 +24,12 @@ def estimate_pack(
     initial_soh: Annotated[float | None, Option(help="A guess such as 0.9. Default: the training cells' mean.")] = None,
     horizon: Annotated[float | None, Option(metavar="S", help="Of the power limits. Default: the bundle's.")] = None,
     file_format: Annotated[FileFormat, Option("--format", help="The result tables' format.")] = FileFormat.csv,
+    sensor: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN=GROUPS", help="The groups that a thermometer is on, as T1=1-3,7 or T2=none. Repeatable."
+        ),
+    ] = None,
     *,
     reading: "ReadOptions",
 ) -> None:
@@ -34,12 +41,24 @@ def estimate_pack(
 
         progress("Estimating")
         start = {"initial_soc": initial_soc, "initial_soh": initial_soh, "horizon_s": horizon}
-        summary = estimate_pack_file(load(bundle), log, PackLayout.parse(pack), out, file_format, reading, **start)
+        layout, sensors = PackLayout.parse(pack), _placement(sensor or [])
+        summary = estimate_pack_file(load(bundle), log, layout, out, file_format, reading, sensors, **start)
     header = ["Group", "SOC, %", "SOH, %", "90% interval", "Class", "Flags"]
     show_table("The last estimate of each group", header, map(_group_row, summary.groups))
     _show_pack(summary.pack)
     written = ", ".join(map(printable, summary.paths))
     print(f"\nResults: {written}" if written else "\nAdd --out DIR to write the estimate of every row.")
+
+
+def _placement(settings: list[str]) -> dict[str, str]:
+    """A sensor that is named twice is on the groups of both."""
+    placement: dict[str, str] = {}
+    for setting in settings:
+        name, _, groups = setting.rpartition("=")
+        if not name.strip():
+            raise CellgaugeError(f"--sensor is {setting!r}. Give a column and its groups, as in T1=1-3,7.")
+        placement[name] = f"{placement[name]},{groups}" if name in placement else groups
+    return placement
 
 
 def _group_row(group: dict[str, Any]) -> tuple[object, ...]:

@@ -18,6 +18,7 @@ from cellgauge.data.pack_log import PackLog, read_pack_log
 from cellgauge.data.read import log_name
 from cellgauge.data.screening import BAD_SAMPLE
 from cellgauge.data.tables.opening import TableSource
+from cellgauge.data.thermometers import Placement
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.estimators.power.limits import check_limit
 from cellgauge.pipelines.files.outputs import result_paths
@@ -70,6 +71,7 @@ def estimate_pack(
     initial_soh: float | None = None,
     horizon_s: float | None = None,
     options: OptionsSource = None,
+    sensors: Placement | None = None,
 ) -> PackEstimate:
     """Estimate each series group's SOC and SOH, and the pack's usable charge, imbalance and power limits.
 
@@ -86,9 +88,13 @@ def estimate_pack(
         As for `Monitor`. The guesses hold for every group.
     options
         `ReadOptions`, or a TOML file of them.
+    sensors
+        The groups that each thermometer is on, by its column's name: ``{"T1": [1, 2], "T2": "3-6", "T3": "none"}``.
+        One that is left out limits every group, unless each group has a thermometer of its own number.
     """
     bundle = bundle if isinstance(bundle, Bundle) else load(bundle)
-    stretches = _estimate(bundle, log, PackLayout.parse(str(pack)), options, initial_soc, initial_soh, horizon_s)
+    layout = PackLayout.parse(str(pack))
+    stretches = _estimate(bundle, log, layout, options, sensors, initial_soc, initial_soh, horizon_s)
     return PackEstimate(*(pa.Table.from_batches(batches).to_pandas() for batches in zip(*stretches, strict=True)))
 
 
@@ -99,6 +105,7 @@ def estimate_pack_file(
     out: Path | None,
     extension: str,
     options: OptionsSource = None,
+    sensors: Placement | None = None,
     **start: float | None,
 ) -> PackSummary:
     """Estimate a log and, with `out`, write both tables there. `start` holds `estimate_pack`'s guesses and horizon."""
@@ -106,7 +113,7 @@ def estimate_pack_file(
     paths = result_paths([log, log], out, extension, names) if out else []
     with ExitStack() as files:
         writers: list[Any] = []
-        for batches in _estimate(bundle, log, layout, options, **start):
+        for batches in _estimate(bundle, log, layout, options, sensors, **start):
             writers = writers or [
                 files.enter_context(result_writer(path, batch.schema))
                 for path, batch in zip(paths, batches, strict=False)
@@ -122,6 +129,7 @@ def _estimate(
     source: TableSource,
     layout: PackLayout,
     options: OptionsSource,
+    sensors: Placement | None,
     initial_soc: float | None = None,
     initial_soh: float | None = None,
     horizon_s: float | None = None,
@@ -131,7 +139,7 @@ def _estimate(
     if horizon_s is not None:
         check_limit("horizon_s", horizon_s)
         start["horizon_s"] = horizon_s
-    log = read_pack_log(source, options)
+    log = read_pack_log(source, options, sensors)
     if len(log.groups) != layout.series:
         raise CellgaugeError(
             f"{log.name} has the voltages of {len(log.groups)} groups, and {layout} has {layout.series}. "

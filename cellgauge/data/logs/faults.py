@@ -234,7 +234,8 @@ def _voltage_codes(voltage: Floats) -> Mask:
     return _lone(voltage, suspect, NEAR_VOLTAGE, NEAR_VOLTAGE * usual)
 
 
-def _temperature_codes(temperature: Floats) -> Mask:
+def temperature_codes(temperature: Floats) -> Mask:
+    """Where a thermometer's readings are a logger's codes for no data."""
     lowest, highest = np.fmin.reduce(temperature), np.fmax.reduce(temperature)
     if COLDEST_C <= lowest <= highest <= HOTTEST_C and not np.any(
         (lowest <= TEMPERATURE_CODES) & (highest >= TEMPERATURE_CODES)
@@ -249,8 +250,8 @@ def _temperature_codes(temperature: Floats) -> Mask:
 _CODE_FINDERS = {
     "current": _current_codes,
     "voltage": _voltage_codes,
-    "temperature": _temperature_codes,
-    "ambient": _temperature_codes,
+    "temperature": temperature_codes,
+    "ambient": temperature_codes,
 }
 
 

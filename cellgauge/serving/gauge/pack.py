@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cellgauge._compile import kernel
-from cellgauge._types import Record, Records
+from cellgauge._types import Floats, Record, Records
 from cellgauge.cell.circuit import clip, conditions_at, terminal_voltage
 from cellgauge.data.pack_log import PackLog
-from cellgauge.data.screening import BAD_SAMPLE, GAP
+from cellgauge.data.screening import BAD_SAMPLE, GAP, SENSOR_STUCK
+from cellgauge.data.thermometers import Marks
 from cellgauge.serving.gauge.charge_pass import circuit_of, present_capability
 from cellgauge.serving.gauge.gauge import Gauge
 from cellgauge.serving.gauge.rows import ROW
@@ -42,6 +43,10 @@ _GROUP = np.dtype(
         ("charge_a", "f8"),
         ("unloaded_v", "f8"),
         ("charging_v", "f8"),  # at its own limit
+        ("watched", "?"),  # whether the next three are set. If not, its own temperature is all that is known
+        ("thermometer_failed", "?"),
+        ("coldest_c", "f8"),
+        ("hottest_c", "f8"),
     ]
 )
 _CHUNK_SAMPLES = 2**18
@@ -68,8 +73,22 @@ def track_pack(gauge: Gauge, start: Records, log: PackLog, parallel: int) -> Ite
         pack = np.zeros(len(rows), PACK_ROW)
         for index, sample in enumerate(rows):  # one at a time, since the current limits need each sample's states
             gauge.advance(states, sample, bounds)
+            if meters := log.thermometers:
+                watch_groups(groups, meters.held_c[first + index], meters.failed[first + index], meters.binds)
             _combine(states, packed, gauge.circuits, sample, groups, parallel, pack, index)
         yield PackRows(pack, rows)
+
+
+@kernel
+def watch_groups(groups: Records, held_c: Floats, failed: Marks, binds: Marks) -> None:
+    """Give each group the extremes of the thermometers that bind it, from one sample of `Thermometers`."""
+    for number, group in enumerate(groups):
+        group.thermometer_failed, group.coldest_c, group.hottest_c = False, math.inf, -math.inf
+        for sensor, reading_c in enumerate(held_c):
+            if binds[number, sensor] and not math.isnan(reading_c):
+                group.coldest_c, group.hottest_c = min(group.coldest_c, reading_c), max(group.hottest_c, reading_c)
+                group.thermometer_failed |= failed[sensor]
+        group.watched = group.coldest_c <= group.hottest_c
 
 
 @kernel
@@ -85,8 +104,8 @@ def _combine(
 ) -> None:
     pack, constants = table[index], packed[0]
     pack.time_s = rows[0].time_s
-    for row in rows:
-        pack["flags"] |= row["flags"]
+    for number, row in enumerate(rows):
+        pack["flags"] |= row["flags"] | SENSOR_STUCK * groups[number].thermometer_failed
     _count_unseen(states, rows, groups)
     _find_charge(states, rows, groups, parallel, pack)
     _find_limits(states, constants, circuits, rows, groups, parallel, pack)
@@ -136,16 +155,9 @@ def _find_limits(
     discharge_a = charge_a = math.inf
     discharging_v = charging_v = 0.0
     for number, row in enumerate(rows):
-        state, group = states[number], groups[number]
-        able = present_capability(state, constants, circuits, 0.0)
-        discharge_a, charge_a = min(discharge_a, able.discharge_a), min(charge_a, able.charge_a)
-        if able.discharge_a > 0.0:
-            discharging_v += able.discharge_w / able.discharge_a
-        if able.charge_a > 0.0:
-            circuit = circuit_of(circuits, row.soh_class)
-            conditions = conditions_at(circuit, row.capacity_ah, state.belief.temperature_c)
-            group.charge_a, group.charging_v = able.charge_a, able.charge_w / able.charge_a
-            group.unloaded_v = min(terminal_voltage(circuit, conditions, state.belief.cell, 0.0), group.charging_v)
+        most_a, loaded_v = _limit_group(states[number], constants, circuits, row, groups[number])
+        discharge_a, charge_a = min(discharge_a, most_a), min(charge_a, groups[number].charge_a)
+        discharging_v += loaded_v
     if charge_a > 0.0:
         for group in groups:  # below its own limit, a group charges at a lower voltage
             charging_v += group.unloaded_v + (group.charging_v - group.unloaded_v) * charge_a / group.charge_a
@@ -154,3 +166,37 @@ def _find_limits(
         parallel * discharge_a * discharging_v,
         parallel * charge_a * charging_v,
     )
+
+
+@kernel
+def _limit_group(
+    state: Record, constants: Record, circuits: Records, row: Record, group: Record
+) -> tuple[float, float]:
+    """What a group can hold whichever of its temperatures is true.
+
+    Return the discharge current and the voltage under it, and leave the charge in `group`.
+    """
+    belief = state.belief
+    own_c, own_failed = belief.temperature_c, belief.thermometer_failed
+    belief.thermometer_failed |= group.thermometer_failed
+    discharge_a = loaded_v = group.charge_a = rise_ohm = math.inf
+    for turn, temperature_c in enumerate((own_c, group.coldest_c, group.hottest_c)):
+        if turn > 0 and (not group.watched or temperature_c == own_c):
+            continue
+        belief.temperature_c = temperature_c
+        able = present_capability(state, constants, circuits, 0.0)
+        discharge_a, group.charge_a = min(discharge_a, able.discharge_a), min(group.charge_a, able.charge_a)
+        if able.discharge_a > 0.0:
+            loaded_v = min(loaded_v, able.discharge_w / able.discharge_a)
+        if group.charge_a > 0.0:
+            charging_v = able.charge_w / able.charge_a
+            if turn == 0:
+                circuit = circuit_of(circuits, row.soh_class)
+                group.unloaded_v = terminal_voltage(
+                    circuit, conditions_at(circuit, row.capacity_ah, own_c), belief.cell, 0.0
+                )
+            group.unloaded_v = min(group.unloaded_v, charging_v)
+            rise_ohm = min(rise_ohm, (charging_v - group.unloaded_v) / able.charge_a)
+            group.charging_v = group.unloaded_v + rise_ohm * group.charge_a
+    belief.temperature_c, belief.thermometer_failed = own_c, own_failed
+    return discharge_a, loaded_v if discharge_a > 0.0 else 0.0
