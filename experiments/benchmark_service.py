@@ -2,6 +2,7 @@
 
 Give it the bundle of `cellgauge demo`. Each cell replays another stretch of a simulated cell, 60 samples at a time.
 Client and server share the machine. CPU time is the service's own, without PostgreSQL's.
+Run it with and without --keep-days to see what that costs. With it, the row `keeping` gives bytes and late days too.
 """
 
 import http.client
@@ -23,11 +24,13 @@ from typing import NamedTuple
 import numpy as np
 import psutil
 import pyarrow as pa
+import sqlalchemy
 from harness import print_table, row_parser
 
 import cellgauge
 
 BATCH_SAMPLES, BULK_CELLS, REQUESTS_PER_S = 60, 1000, 200
+DAY_SAMPLES, KEPT_DAYS, KEEPING_CELLS = 2880, 7, 20
 NAMES = ("time_s", "current_a", "voltage_v", "temperature_c")
 JSON, ARROW = "application/json", "application/vnd.apache.arrow.stream"
 
@@ -58,6 +61,11 @@ class Fleet:
         if form == "mlflow":
             return [self._mlflow([cell]) for cell in cells]
         return [Request(f"/v1/cells/cell{cell}/samples", json.dumps(self._lists(cell)).encode()) for cell in cells]
+
+    def stretch(self, cell_id: str, start: int, samples: int) -> Request:
+        """Any part of the log, for a cell of any name."""
+        lists = dict(zip(NAMES, self._readings[:, start : start + samples].tolist(), strict=True))
+        return Request(f"/v1/cells/{cell_id}/samples", json.dumps(lists).encode())
 
     def _take(self, cell: int) -> np.ndarray:
         self._next[cell] += BATCH_SAMPLES
@@ -187,6 +195,43 @@ def soak(server: Server, fleet: Fleet, rounds: int, clients: int) -> Iterator[tu
         yield number, f"{server.memory_mb():.0f}"
 
 
+def kept_bytes(store: str) -> int:
+    """The pages of the table of raw samples, with its checkpoints and indexes."""
+    if "://" in store:
+        url = sqlalchemy.make_url(store).set(drivername="postgresql+psycopg")
+        query = "SELECT pg_total_relation_size('cellgauge_samples')"
+    else:
+        url = sqlalchemy.URL.create("sqlite", database=store)
+        query = "SELECT sum(pgsize) FROM dbstat WHERE name LIKE '%cellgauge_samples%'"
+    with sqlalchemy.create_engine(url, poolclass=sqlalchemy.NullPool).connect() as connection:
+        return connection.execute(sqlalchemy.text(query)).scalar_one()
+
+
+def keeping(server: Server, fleet: Fleet, store: str) -> Iterator[tuple[str, str]]:
+    """What kept samples take on disk, and how long a day's samples take by how late they are."""
+    cells = range(KEEPING_CELLS)
+    for size, samples in ((1, 500), (BATCH_SAMPLES, DAY_SAMPLES), (DAY_SAMPLES, KEPT_DAYS * DAY_SAMPLES)):
+        before = kept_bytes(store)
+        for start in range(0, samples, size):
+            for cell in cells:
+                server.send(fleet.stretch(f"by{size}-{cell}", 500 * cell + start, size))
+        yield f"Bytes per sample, in batches of {size:,}", f"{(kept_bytes(store) - before) / samples / len(cells):.1f}"
+    for later_days in (0, 1, KEPT_DAYS - 2):
+        times_s, held = [], KEPT_DAYS - 1 - later_days
+        for cell in cells:
+            days = [
+                fleet.stretch(f"late{later_days}-{cell}", day * DAY_SAMPLES, DAY_SAMPLES) for day in range(KEPT_DAYS)
+            ]
+            for request in days[:held] + days[held + 1 :]:
+                server.send(request)
+            start_s = time.perf_counter()
+            reply = json.loads(server.send(days[held]))
+            times_s.append(time.perf_counter() - start_s)
+            if reply["samples"] != KEPT_DAYS * DAY_SAMPLES:
+                raise SystemExit(f"A late day was not worked in: {reply}")
+        yield f"A day of {DAY_SAMPLES:,} samples after {later_days} later days, ms", f"{1e3 * np.median(times_s):.0f}"
+
+
 def measure_mlflow(bundle: str, cells: int, seconds: float, workers: int, folder: str) -> dict[str, float]:
     os.environ |= {"MLFLOW_TRACKING_URI": f"sqlite:///{folder}/mlflow.db", "MLFLOW_DISABLE_TELEMETRY": "true"}
     os.environ.pop("MLFLOW_REGISTRY_URI", None)
@@ -199,10 +244,11 @@ def measure_mlflow(bundle: str, cells: int, seconds: float, workers: int, folder
 
 
 def main() -> None:
-    parser = row_parser(__doc__, ["speed", "mlflow", "memory"])
+    parser = row_parser(__doc__, ["speed", "mlflow", "memory", "keeping"])
     parser.add_argument("bundle", type=Path)
     parser.add_argument("--store", default="benchmark.db", help="an empty database; default: a new SQLite file")
     parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--keep-days", default="0")
     parser.add_argument("--cells", type=int, default=10_000)
     parser.add_argument("--seconds", type=float, default=20.0, help="of single requests")
     parser.add_argument("--rounds", type=int, default=20, help="of the memory test")
@@ -211,7 +257,7 @@ def main() -> None:
     os.environ.pop("CELLGAUGE_TOKEN", None)
     with tempfile.TemporaryDirectory(dir=Path.cwd()) as folder, chdir(folder):  # /tmp may be memory, not a disk
         command = ["cellgauge", "serve", bundle, "--store", given.store, "--workers", str(given.workers)]
-        with running(command, "/v2/health/ready", folder) as server:
+        with running([*command, "--keep-days", given.keep_days], "/v2/health/ready", folder) as server:
             if json.loads(server.send(Request("/v1/fleet", b"")))["cells"]:
                 raise SystemExit("The store holds cells. Give an empty database.")
             for request in fleet.bulk_round("arrow"):
@@ -220,6 +266,8 @@ def main() -> None:
                 ours = measure(server, fleet, ["arrow", "json"], given.seconds, given.workers)
             if "memory" in given.rows:
                 print_table(["Round", "Resident memory, MB"], soak(server, fleet, given.rounds, given.workers))
+            if "keeping" in given.rows and float(given.keep_days):
+                print_table(["With --keep-days", "Figure"], keeping(server, fleet, given.store))
         if "mlflow" in given.rows:
             theirs = measure_mlflow(bundle, given.cells, given.seconds, given.workers, folder)
     rows = []

@@ -13,8 +13,8 @@ from cellgauge.serving.service.settings import ServiceSettings
 
 @contextmanager
 def service(bundle, store):
-    """Serve on a free port of loopback, and yield a client."""
-    app = create_app(ServiceSettings(str(bundle), str(store), poll_s=0))
+    """Serve on a free port of loopback, and yield a client. No cell falls silent, or frozen answers would age."""
+    app = create_app(ServiceSettings(str(bundle), str(store), poll_s=0, silence_s=0))
     server = uvicorn.Server(uvicorn.Config(app, log_config=None))
     with socket.create_server(("127.0.0.1", 0)) as listener:
         url = f"http://127.0.0.1:{listener.getsockname()[1]}"

@@ -31,19 +31,29 @@ def replay(
     copies: Annotated[
         int | None, Option(metavar="N", min=1, max=100_000, help="Cells per log. Default: 1, or 8 if simulated.")
     ] = None,
+    type_name: Annotated[
+        str | None, Option("--type", metavar="NAME", help="Which of the service's types the batteries are.")
+    ] = None,
+    pack: Annotated[str | None, Option(metavar="96s2p", help="The logs are of packs with this layout.")] = None,
+    retry: Annotated[float, Option(metavar="S", help="How long to keep trying while the service is away.")] = 300.0,
     *,
     reading: "ReadOptions",
 ) -> None:
-    """Stream logs into a running service, as if their cells were live."""
+    """Stream logs into a running service, as if their batteries were live."""
     if not speed > 0:
         raise CellgaugeError(f"--speed is {speed:g}. Give a positive number: 1 is real time, and inf never waits.")
+    if not retry >= 0:
+        raise CellgaugeError(f"--retry is {retry:g}. Give seconds: 0 never tries again, and inf never gives up.")
+    if pack is not None and not logs:
+        raise CellgaugeError("--pack describes logs, and none is given. Name a pack's log, or leave --pack out.")
+    from cellgauge.cell.layout import PackLayout
     from cellgauge.pipelines.replay import prepare_feeds, replay_feeds
     from cellgauge.pipelines.service_client import ServiceClient
 
-    client = ServiceClient(url, token)
-    feeds = prepare_feeds(client, logs or [], copies, reading)
-    cells = f"{len(feeds):,} {'' if logs else 'simulated '}cell{'s' * (len(feeds) != 1)}"
-    print(f"Replaying {cells}. Watch at {printable(client.url)}/ and stop with Ctrl+C.", flush=True)
+    client, layout = ServiceClient(url, token, retry), None if pack is None else PackLayout.parse(pack)
+    feeds = prepare_feeds(client, logs or [], copies, reading, type_name, layout)
+    batteries = f"{len(feeds):,} {'pack' if pack else 'cell' if logs else 'simulated cell'}{'s' * (len(feeds) != 1)}"
+    print(f"Replaying {batteries}. Watch at {printable(client.url)}/ and stop with Ctrl+C.", flush=True)
     totals: Counter[str] = Counter()
     shown = time.monotonic()
     with suppress(KeyboardInterrupt), show_progress() as progress:

@@ -23,6 +23,8 @@ from cellgauge.data.datasets.dataset import read_dataset
 from cellgauge.estimators.soc.filters.record import FILTER_STATE
 from cellgauge.pipelines.demo import CELLS, RATED_CAPACITY_AH
 from cellgauge.serving.gauge.state import STATE, STATE_VERSION
+from cellgauge.serving.service.alerts.records import ALERT
+from cellgauge.serving.service.alerts.rules import SIGNS
 from cellgauge.serving.service.ordering.receipts import RECEIPTS
 from tests.formats.runs import BUNDLES, FILTERS, READINGS, body, stored, write_accuracy, write_c_states
 from tests.local_service import service
@@ -34,7 +36,7 @@ FIRST_CYCLE = slice(440, 1100)
 
 def layouts():
     """The saved records, field by field."""
-    records = {"state": STATE, "filter": FILTER_STATE, "receipts": RECEIPTS}
+    records = {"state": STATE, "filter": FILTER_STATE, "receipts": RECEIPTS, "alert": ALERT, "signs": SIGNS}
     return {name: list(_fields(record)) for name, record in records.items()}
 
 
@@ -75,10 +77,15 @@ def write_store(folder, samples):
     with service(stored(folder, "trained.bundle"), folder / "store.sqlite") as client:
         client.post("/v1/cells/a/samples", json=before).raise_for_status()
         client.post("/v1/cells/Zelle ä/samples", json=body(samples[:50])).raise_for_status()
+        pack = body(samples[:50].assign(temperature_c=85.0)) | {"pack": "2s"}
+        pack["voltage_v"] = [[voltage_v, voltage_v - 0.01] for voltage_v in pack["voltage_v"]]
+        client.post("/v1/packs/a/samples", json=pack).raise_for_status()
+        client.put("/v1/packs/a/labels", json={"site": "north"}).raise_for_status()
         state = client.post("/v1/estimate", json=before).json()["state"]
         return {
             "cells": client.get("/v1/cells").json(),
             "history": client.get("/v1/cells/a/history").json(),
+            "pack": client.get("/v1/packs/a").json(),
             "state": state,
             "next": client.post("/v1/estimate", json=after | {"state": state}).json() | {"state": None},
         }

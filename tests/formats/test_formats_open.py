@@ -125,6 +125,10 @@ def test_a_store_keeps_its_cells_their_history_and_its_receipts(folder, answers,
     with service(stored(folder, "trained.bundle"), store) as client:
         assert_holds(client.get("/v1/cells").json(), recorded["cells"])
         assert_holds(client.get("/v1/cells/a/history").json(), recorded["history"])
+        if pack := recorded.get("pack"):  # format 1 had none
+            assert_holds(client.get("/v1/packs/a").json(), pack)
+            sample = {"time_s": [pack["time_s"] + 10], "current_a": [0], "voltage_v": [[3.7, 3.7]]}
+            assert_holds(client.post("/v1/packs/a/samples", json=sample).json()["alerts"], pack["alerts"])
         assert client.post("/v1/cells/a/samples", json=body(before)).json()["skipped"] == len(before)
         counts = ("time_s", "model", "samples", "accepted", "rejected", "skipped", "late")
         for path, state in (("/v1/cells/a/samples", {}), ("/v1/estimate", {"state": recorded["state"]})):

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pydantic import ValidationError
 
 from cellgauge.errors import CellgaugeError
+from cellgauge.serving.service.dates import unix_s
 from cellgauge.serving.service.problems import TooLargeError, describe
 from cellgauge.serving.service.schemas import READINGS, BatchOptions, Samples, check_cell_id
 from cellgauge.serving.service.settings import MAX_CELLS, MAX_SAMPLES
@@ -21,17 +22,31 @@ if TYPE_CHECKING:
 ARROW_STREAM = "application/vnd.apache.arrow.stream"
 
 _REQUIRED_COLUMNS = ("cell_id", *READINGS[:3])
-_COLUMNS = ("cell_id", *READINGS, *BatchOptions.model_fields)
+_COLUMNS = ("cell_id", "time", *READINGS, *BatchOptions.model_fields)
 
 
 @dataclass(frozen=True)
 class SampleBatch:
-    """Samples of distinct cells. Cell k has `readings[:, bounds[k]:bounds[k + 1]]`, in the order of `READINGS`."""
+    """Samples of distinct batteries. Number k has `readings[:, bounds[k]:bounds[k + 1]]`; see `READINGS`."""
 
-    cell_ids: Sequence[str]
+    ids: Sequence[str]
     options: Sequence[BatchOptions]
     readings: NDArray[np.float64]
     bounds: NDArray[np.int64]
+    dated: Sequence[bool]
+
+    def only(self, chosen: list[int]) -> "SampleBatch":
+        """The samples of some of the batteries, whose numbers are in order."""
+        if len(chosen) == len(self.ids):
+            return self
+        sizes, wanted = np.diff(self.bounds), np.isin(np.arange(len(self.ids)), chosen)
+        return SampleBatch(
+            [self.ids[k] for k in chosen],
+            [self.options[k] for k in chosen],
+            self.readings[:, np.repeat(wanted, sizes)],
+            np.cumsum([0, *sizes[wanted]]),
+            [self.dated[k] for k in chosen],
+        )
 
 
 def from_json(cell_ids: Sequence[str], cells: Sequence[Samples]) -> SampleBatch:
@@ -39,13 +54,13 @@ def from_json(cell_ids: Sequence[str], cells: Sequence[Samples]) -> SampleBatch:
     if len(set(cell_ids)) < len(cell_ids):
         twice = Counter(cell_ids).most_common(1)[0][0]
         raise CellgaugeError(f"cell_id: {twice!r} is listed twice. Join its samples into one entry.")
-    bounds = np.cumsum([0, *(len(cell.time_s) for cell in cells)])
+    bounds = np.cumsum([0, *(len(cell.seconds) for cell in cells)])
     _check_size(int(bounds[-1]), MAX_SAMPLES, "samples")
     readings = np.full((len(READINGS), bounds[-1]), np.nan)
     for cell, (start, end) in zip(cells, pairwise(bounds.tolist()), strict=True):
-        for quantity, name in enumerate(READINGS):
-            readings[quantity, start:end] = getattr(cell, name)  # NumPy reads None as NaN
-    return SampleBatch(cell_ids, cells, readings, bounds)
+        for quantity, values in enumerate((cell.seconds, cell.current_a, cell.voltage_v, cell.temperature_c)):
+            readings[quantity, start:end] = values  # NumPy reads None as NaN
+    return SampleBatch(cell_ids, cells, readings, bounds, [cell.dated for cell in cells])
 
 
 def from_arrow(body: bytes) -> SampleBatch:
@@ -65,7 +80,24 @@ def from_arrow(body: bytes) -> SampleBatch:
     for values, name in zip(readings, READINGS, strict=True):
         if name in table.column_names:
             values[:] = _column(table, name, "float64").to_numpy()[order]
-    return SampleBatch(cell_ids, _options(table, order[bounds[:-1]]), readings, bounds)
+    if dated := "time" in table.column_names:
+        readings[0] = _unix_s(table["time"])[order]
+    return SampleBatch(cell_ids, _options(table, order[bounds[:-1]]), readings, bounds, [dated] * len(cell_ids))
+
+
+def _unix_s(dates: "pa.ChunkedArray") -> NDArray[np.float64]:
+    """To the microsecond, as from JSON, so that a sample is recognised in either form."""
+    import pyarrow as pa
+
+    try:
+        if pa.types.is_timestamp(dates.type):
+            ticks = dates.cast(pa.timestamp("us", dates.type.tz), safe=dates.type.unit != "ns").cast("int64")
+            return ticks.cast("float64", safe=False).to_numpy() / 1e6
+        if dates.type in (pa.string(), pa.large_string(), pa.string_view()):
+            return np.array(list(map(unix_s, dates.to_pylist())), float)
+    except ValueError as error:
+        raise CellgaugeError(f"time: {error}.") from error
+    raise CellgaugeError(f"time: the column holds {dates.type}. Send timestamps, or name a column of seconds time_s.")
 
 
 def _read_table(body: bytes) -> "pa.Table":
@@ -88,8 +120,10 @@ def _read_table(body: bytes) -> "pa.Table":
 
 
 def _check_columns(names: list[str]) -> None:
+    if "time" in names and "time_s" in names:
+        raise CellgaugeError("time: stands in place of time_s. Send one of the two.")
     for name in _REQUIRED_COLUMNS:
-        if name not in names:
+        if name not in names and not (name == "time_s" and "time" in names):
             raise CellgaugeError(f"{name}: the column is missing. Send {', '.join(_REQUIRED_COLUMNS)}.")
     for name, count in Counter(names).items():
         if name not in _COLUMNS or count > 1:
@@ -125,7 +159,7 @@ def _options(table: "pa.Table", first_rows: NDArray[np.intp]) -> list[BatchOptio
     except ValidationError as error:
         raise CellgaugeError(describe(error.errors())) from error
     except (pa.ArrowException, ValueError, OverflowError) as error:
-        raise CellgaugeError(f"{', '.join(names)}: must hold plain numbers or booleans.") from error
+        raise CellgaugeError(f"{', '.join(names)}: must hold plain numbers, booleans or text.") from error
 
 
 def _check_size(count: int, limit: int, things: str) -> None:

@@ -5,9 +5,9 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
+from cellgauge.serving.service.battery_types import BatteryTypes
 from cellgauge.serving.service.intake import Intake
 from cellgauge.serving.service.metrics import Metrics
-from cellgauge.serving.service.models import Models
 from cellgauge.serving.service.store.store import Store
 
 
@@ -15,7 +15,7 @@ from cellgauge.serving.service.store.store import Store
 class Context:
     """The long-lived parts of one worker."""
 
-    models: Models
+    types: BatteryTypes
     store: Store
     metrics: Metrics
     intake: Intake

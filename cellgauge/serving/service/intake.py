@@ -3,19 +3,20 @@
 import asyncio
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+from cellgauge.errors import CellgaugeError
 from cellgauge.serving.service.batch import SampleBatch, from_json
-from cellgauge.serving.service.estimation.ingest import Fields, ingest, reply_of
+from cellgauge.serving.service.battery_types import BatteryTypes
+from cellgauge.serving.service.estimation.batteries import Fields
 from cellgauge.serving.service.metrics import Metrics
-from cellgauge.serving.service.models import Models
-from cellgauge.serving.service.problems import ConflictError
-from cellgauge.serving.service.schemas import Samples
+from cellgauge.serving.service.problems import UnavailableError
+from cellgauge.serving.service.schemas import PackSamples, Samples
 from cellgauge.serving.service.store.database import PATIENCE_S, LockedError
-from cellgauge.serving.service.store.store import Store
+from cellgauge.serving.service.store.store import Advance, BatteryStore, Store
 
 GROUP_SAMPLES = 5000
 """A group stops growing here, which keeps its first request from waiting long."""
@@ -42,8 +43,8 @@ class Intake:
     so the other cells go on.
     """
 
-    def __init__(self, models: Models, store: Store, metrics: Metrics) -> None:
-        self._models, self._store, self._metrics = models, store, metrics
+    def __init__(self, types: BatteryTypes, store: Store, metrics: Metrics) -> None:
+        self._types, self._store, self._metrics = types, store, metrics
         self._waiting: deque[_Waiting] = deque()
         self._draining: asyncio.Task[None] | None = None
         self._aside: dict[str, asyncio.Task[None]] = {}  # the last request of each cell that has stepped aside
@@ -52,7 +53,12 @@ class Intake:
     async def commit_batch(self, batch: SampleBatch) -> list[Fields]:
         """Apply a batch whole or not at all, and return the reply for each cell."""
         # It queues for its locks, or it would never find all of many busy cells free at once.
-        return await _when_unlocked(partial(self._commit, batch, queue=True), _deadline_s(), self._retrying)
+        return await self.write(partial(self._commit_cells, batch, queue=True))
+
+    async def commit_pack(self, pack_id: str, samples: PackSamples) -> Fields:
+        """Apply a pack's samples, and return its reply."""
+        advance = partial(self._types.ingest_pack, pack_id, samples)
+        return (await self.write(partial(self._commit, self._store.packs, [pack_id], advance, queue=True)))[0]
 
     async def commit_cell(self, cell_id: str, samples: Samples) -> Fields:
         """`commit_batch` for one cell."""
@@ -62,19 +68,21 @@ class Intake:
             self._draining = asyncio.create_task(self._drain())
         return await asyncio.shield(reply)
 
-    async def delete(self, cell_id: str) -> bool:
-        """Forget a cell. Return whether it was there."""
-        return await _when_unlocked(partial(self._store.delete, cell_id), _deadline_s(), self._retrying)
+    async def write(self, change: Callable[[], Result]) -> Result:
+        """Make a change to the store, once no lock is in its way."""
+        return await _when_unlocked(change, _deadline_s(), self._retrying)
 
-    def _commit(self, batch: SampleBatch, queue: bool) -> list[Fields]:
-        model = self._models.current
-        outcome, latest = self._store.update(batch.cell_ids, lambda saved: ingest(model.gauge, batch, saved), queue)
-        self._metrics.count_samples(model.id, outcome)
-        return [reply_of(latest[cell_id], outcome, cell_id) for cell_id in batch.cell_ids]
+    def _commit(self, store: BatteryStore, ids: Sequence[str], advance: Advance, queue: bool) -> list[Fields]:
+        outcome, replies = store.update(ids, advance, queue)
+        self._metrics.count_samples(outcome)
+        return replies
+
+    def _commit_cells(self, batch: SampleBatch, queue: bool) -> list[Fields]:
+        return self._commit(self._store.cells, batch.ids, partial(self._types.ingest_cells, batch), queue)
 
     def _commit_group(self, group: list[_Waiting]) -> list[Fields]:
         cell_ids, samples, *_ = zip(*group, strict=True)
-        return self._commit(from_json(cell_ids, samples), queue=False)
+        return self._commit_cells(from_json(cell_ids, samples), queue=False)
 
     async def _drain(self) -> None:
         while self._waiting:
@@ -89,7 +97,7 @@ class Intake:
             if self._waiting[0].cell_id in self._aside:
                 self._step_aside(self._waiting.popleft())
                 continue
-            size += len(self._waiting[0].samples.time_s)
+            size += len(self._waiting[0].samples.seconds)
             if group and size > GROUP_SAMPLES:
                 break
             request = self._waiting.popleft()
@@ -100,8 +108,9 @@ class Intake:
         try:
             results = await asyncio.to_thread(self._commit_group, group)
         except Exception as error:
+            refused = isinstance(error, CellgaugeError) and not isinstance(error, UnavailableError)
             for request in group:
-                if isinstance(error, LockedError | ConflictError):  # one cell's trouble is not the others'
+                if refused or isinstance(error, LockedError):  # one cell's trouble is not the others'
                     self._step_aside(request)
                 else:
                     request.reply.set_exception(error)

@@ -1,10 +1,13 @@
 """Prometheus metrics. None is labelled by cell, so their number does not grow with the fleet."""
 
 import os
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest
+from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.multiprocess import MultiProcessCollector
+from prometheus_client.registry import Collector
 
 from cellgauge.data.screening import FLAG_NAMES
 from cellgauge.serving.service.estimation.ingest import Outcome
@@ -31,6 +34,7 @@ class Metrics:
         self._requests = counter("requests", "Requests answered.", "route", "status")
         self._durations = histogram("request_seconds", "Time to answer.", "route", _SECONDS)
         self._samples = counter("samples", "Samples received, by what became of them.", "model", "outcome")
+        self._reordered = counter("reordered_samples", "Late samples that were worked in.", "model")
         self._flags = counter("flagged_samples", "New samples that carried a flag.", "model", "flag")
         self._residuals = histogram(
             "voltage_residual_volts", "Size of the filter's voltage error at a batch's end.", "model", _VOLTS
@@ -42,15 +46,16 @@ class Metrics:
         self._requests.labels(route, status).inc()
         self._durations.labels(route).observe(duration_s)
 
-    def count_samples(self, model_id: str, outcome: Outcome) -> None:
+    def count_samples(self, outcome: Outcome) -> None:
         """Note a committed batch."""
-        for name in ("accepted", "rejected", "skipped", "late"):
-            self._samples.labels(model_id, name).inc(sum(counts[name] for counts in outcome.counts.values()))
-        for bit, name in enumerate(FLAG_NAMES):
-            self._flags.labels(model_id, name).inc(int(np.count_nonzero(outcome.flags & (1 << bit))))
-        residuals = self._residuals.labels(model_id)
-        for residual_v in outcome.residuals_v.tolist():
-            residuals.observe(abs(residual_v))
+        for model, counts, flags, residuals_v in outcome.tallies:
+            for name, count in counts.items():
+                (self._reordered.labels(model) if name == "reordered" else self._samples.labels(model, name)).inc(count)
+            for bit, name in enumerate(FLAG_NAMES):
+                self._flags.labels(model, name).inc(int(np.count_nonzero(flags & (1 << bit))))
+            residuals = self._residuals.labels(model)
+            for residual_v in residuals_v.tolist():
+                residuals.observe(residual_v)
 
     def count_model_change(self, outcome: str) -> None:
         """Note that a model was `adopted` or `refused`."""
@@ -63,3 +68,22 @@ class Metrics:
         shared = CollectorRegistry()
         MultiProcessCollector(shared)
         return generate_latest(shared)
+
+
+class OpenAlerts(Collector):
+    """The alerts' counts, by battery, type and name. They come from the store, so every host gives the same."""
+
+    def __init__(self, counts: Mapping[tuple[str, str, str], int]) -> None:
+        self._counts = counts
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        family = GaugeMetricFamily("cellgauge_alerts", "Batteries with an alert.", labels=("battery", "type", "alert"))
+        for labels, count in sorted(self._counts.items()):
+            family.add_metric(labels, count)
+        yield family
+
+    def text(self) -> bytes:
+        """In Prometheus's text format."""
+        registry = CollectorRegistry()
+        registry.register(self)
+        return generate_latest(registry)

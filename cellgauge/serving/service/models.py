@@ -1,4 +1,4 @@
-"""The model in service, and changing it while requests run."""
+"""The model in service for one type, and changing it while requests run."""
 
 import math
 import threading
@@ -6,19 +6,22 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-
-import numpy as np
+from functools import partial
 
 from cellgauge.bundle.bundle import Bundle, load
 from cellgauge.bundle.registry import ModelVersion, is_model_uri, resolve
 from cellgauge.errors import CellgaugeError
 from cellgauge.serving.gauge.gauge import Gauge
 from cellgauge.serving.gauge.state import decode_state
-from cellgauge.serving.service.batch import SampleBatch
-from cellgauge.serving.service.estimation.ingest import ingest
+from cellgauge.serving.service.batch import from_json
+from cellgauge.serving.service.estimation.cells import Cells
+from cellgauge.serving.service.estimation.ingest import Outcome, ingest
+from cellgauge.serving.service.estimation.pack import Pack, first_state, pack_batch
 from cellgauge.serving.service.metrics import Metrics
+from cellgauge.serving.service.ordering.merging import order_keys
 from cellgauge.serving.service.problems import LOG, ConflictError, UnavailableError
-from cellgauge.serving.service.schemas import BatchOptions, ModelInfo
+from cellgauge.serving.service.replies import ModelInfo
+from cellgauge.serving.service.schemas import PackSamples, Samples
 from cellgauge.serving.service.store import last_good
 from cellgauge.serving.service.store.store import Store
 
@@ -38,7 +41,11 @@ class Model:
     def of(cls, bundle: Bundle, version: ModelVersion | None) -> "Model":
         """Open the bundle's graphs and run a sample, so that no request waits for the compiler."""
         gauge = Gauge.of(bundle)
-        ingest(gauge, SampleBatch([""], [BatchOptions.model_validate({})], np.zeros((4, 1)), np.array([0, 1])), {})
+        sample = {"time_s": [0], "current_a": [0], "voltage_v": [0]}
+        ingest(partial(Cells, gauge, 0.0), from_json([""], [Samples.model_validate(sample)]), {}, Outcome())
+        wiring, batch = pack_batch("", PackSamples.model_validate(sample | {"pack": "1s"}), None)
+        ingest(partial(Pack, wiring, gauge, 0.0), batch, {}, Outcome())
+        order_keys(batch.readings[0], 0.0)
         return cls(bundle, gauge, version)
 
     @property
@@ -47,25 +54,29 @@ class Model:
         return self.bundle.id
 
 
-def check_fit(bundle: Bundle, store: Store) -> None:
-    """Raise unless the bundle can carry on with the stored cells. They are all of one type, so one stands for all."""
-    if saved := store.some_state():
+def check_fit(bundle: Bundle, store: Store, type_name: str) -> None:
+    """Raise unless the bundle can carry on with the stored batteries of its type. One stands for all."""
+    cell = store.cells.some_monitor(type_name)
+    if saved := cell or store.packs.some_monitor(type_name):
         try:
-            Gauge.of(bundle).adopt(decode_state(saved))
+            Gauge.of(bundle).adopt(decode_state(cell or first_state(saved)))
         except CellgaugeError as error:
+            stored = f"batteries of type {type_name}" if type_name else "cells"
             raise ConflictError(
-                f"Bundle {bundle.id} cannot carry on with the stored cells. {error} Another --store starts afresh."
+                f"Bundle {bundle.id} cannot carry on with the stored {stored}. {error} Another --store starts afresh."
             ) from error
 
 
-def read_source(source: str, store: Store, or_last_good: bool) -> tuple[Bundle, ModelVersion | None, str | None]:
+def read_source(
+    source: str, store: Store, type_name: str, or_last_good: bool
+) -> tuple[Bundle, ModelVersion | None, str | None]:
     """The bundle to start on. If the source fails, it may be the last good one, which comes with the reason."""
     try:
         version = resolve(source) if is_model_uri(source) else None
         bundle = load(version.uri if version else source)
         Gauge.of(bundle)
         with suppress(UnavailableError):  # the database may start later
-            check_fit(bundle, store)
+            check_fit(bundle, store, type_name)
     except CellgaugeError as error:
         if not (or_last_good and (kept := last_good.recall(store.database, source))):
             raise
@@ -76,10 +87,10 @@ def read_source(source: str, store: Store, or_last_good: bool) -> tuple[Bundle, 
 class Models:
     """Holds the current model. A request reads `current` once, so it runs wholly on the old one or on the new."""
 
-    def __init__(self, source: str, store: Store, metrics: Metrics) -> None:
-        self._source, self._store, self._metrics = source, store, metrics
+    def __init__(self, type_name: str, source: str, store: Store, metrics: Metrics) -> None:
+        self.type, self._source, self._store, self._metrics = type_name, source, store, metrics
         self._changing = threading.Lock()
-        bundle, version, self._refused = read_source(source, store, or_last_good=True)
+        bundle, version, self._refused = read_source(source, store, type_name, or_last_good=True)
         if self._refused:
             LOG.warning("%s", self._refused)
             metrics.count_model_change("refused")
@@ -99,6 +110,7 @@ class Models:
             class_edges=list(manifest.class_edges),
             learned_soh=manifest.windows is not None,
             refused=self._refused,
+            type=self.type or None,
         )
 
     def reload(self) -> bool:
@@ -116,7 +128,7 @@ class Models:
 
     def announce(self) -> None:
         """Make every other worker on the store read its source again."""
-        self._store.announce_model(self.current.id)
+        self._store.announce_model(self.type, self.current.id)
 
     @contextmanager
     def watching(self, poll_s: float) -> Iterator[None]:
@@ -148,7 +160,7 @@ class Models:
         if bundle.id == old.id:
             self.current = replace(old, version=version)
             return False
-        check_fit(bundle, self._store)
+        check_fit(bundle, self._store, self.type)
         self.current = Model.of(bundle, version)
         self._metrics.count_model_change("adopted")
         LOG.info("Now serving model %s", bundle.id)
@@ -158,7 +170,7 @@ class Models:
         heard, polled_s = None, time.monotonic()
         while not stop.wait(min(FOLLOW_S, poll_s)):
             with suppress(UnavailableError, ConflictError):  # the next round tries again, and refusals are logged
-                announced = self._store.announced_model()
+                announced = self._store.announced_model(self.type)
                 with self._changing:
                     self._keep()
                 news, heard = announced not in (heard, self.current.id), announced

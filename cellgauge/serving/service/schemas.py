@@ -1,12 +1,26 @@
-"""The JSON of requests and replies."""
+"""The JSON of requests."""
 
 import re
-from typing import Annotated, Self
+from typing import Annotated, Self, cast
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, RootModel, model_validator
 
+from cellgauge.cell.layout import PackLayout
+from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.soh.tracker import HIGHEST_SOH, LOWEST_SOH
-from cellgauge.serving.service.settings import LARGEST_COUNT, MAX_CELLS, MAX_ID_LENGTH, MAX_SAMPLES
+from cellgauge.serving.service.dates import unix_s
+from cellgauge.serving.service.settings import (
+    LARGEST_COUNT,
+    MAX_CELLS,
+    MAX_GROUP_SAMPLES,
+    MAX_GROUPS,
+    MAX_ID_LENGTH,
+    MAX_LABEL_NAME_LENGTH,
+    MAX_LABEL_VALUE_LENGTH,
+    MAX_LABELS,
+    MAX_SAMPLES,
+    MAX_TYPE_LENGTH,
+)
 
 READINGS = ("time_s", "current_a", "voltage_v", "temperature_c")
 
@@ -29,12 +43,36 @@ def check_cell_id(cell_id: str) -> str:
     return check_text(cell_id)
 
 
+def _check_label_name(name: str) -> str:
+    if ":" in name:
+        raise ValueError("a label's name cannot hold a colon, which ends it in ?label=NAME:VALUE")
+    return check_text(name)
+
+
+def _check_layout(text: str) -> str:
+    try:
+        layout = PackLayout.parse(text)
+    except CellgaugeError as error:
+        raise ValueError(str(error).removesuffix(".")) from error
+    if layout.series > MAX_GROUPS:
+        raise ValueError(f"has more than {MAX_GROUPS} groups in series")
+    return text
+
+
+_PER_SAMPLE = Field(min_length=1, max_length=MAX_SAMPLES, fail_fast=True)
+
 CellId = Annotated[str, AfterValidator(check_cell_id)]
-Readings = Annotated[list[float | None], Field(min_length=1, max_length=MAX_SAMPLES, fail_fast=True)]
+Readings = Annotated[list[float | None], _PER_SAMPLE]
+Dates = Annotated[list[Annotated[str | None, AfterValidator(unix_s)]], _PER_SAMPLE]
+"""Once validated, these are Unix seconds."""
+GroupReadings = Annotated[list[float | None], Field(min_length=1, max_length=MAX_GROUPS, fail_fast=True)]
+PackReadings = Annotated[list[GroupReadings | float | None], _PER_SAMPLE]
+LabelName = Annotated[str, Field(min_length=1, max_length=MAX_LABEL_NAME_LENGTH), AfterValidator(_check_label_name)]
+LabelValue = Annotated[str, Field(strict=True, max_length=MAX_LABEL_VALUE_LENGTH), AfterValidator(check_text)]
 
 
 class BatchOptions(BaseModel):
-    """What a client can say about one cell's samples."""
+    """What a client can say about one battery's samples."""
 
     model_config = ConfigDict(strict=True, extra="forbid")
 
@@ -49,27 +87,81 @@ class BatchOptions(BaseModel):
     )
     initial_soc: float | None = Field(None, ge=0, le=1, description="A guess, used only if the cell is new.")
     initial_soh: float | None = Field(None, ge=LOWEST_SOH, le=HIGHEST_SOH, description="The same for SOH.")
+    type: str | None = Field(
+        None, max_length=MAX_TYPE_LENGTH, description="Which of several served types. A first request needs it."
+    )
 
 
-class Samples(BatchOptions):
-    """One cell's samples, in the order in which they were measured. Positive current charges; null is missing."""
+class _Timed(BatchOptions):
+    time_s: Readings | None = None
+    time: Dates | None = Field(None, description="ISO 8601 dates, in place of time_s. Without a zone they are in UTC.")
+    current_a: Readings
 
-    time_s: Readings = Field(examples=[[0, 10]])
-    current_a: Readings = Field(examples=[[0, -1.8]])
-    voltage_v: Readings = Field(examples=[[3.9, 3.84]])
-    temperature_c: Readings | None = Field(None, examples=[[25, None]])
+    @property
+    def dated(self) -> bool:
+        return self.time is not None
+
+    @property
+    def seconds(self) -> list[float | None]:
+        return cast(list[float | None], self.time_s or self.time)
 
     @model_validator(mode="after")
     def _check_lengths(self) -> Self:
-        for name in READINGS:
+        if (self.time_s is None) == (self.time is None):
+            raise ValueError("must have either time_s, in seconds, or time, as ISO 8601 dates")
+        clock, count = "time" if self.dated else "time_s", len(self.seconds)
+        for name in READINGS[1:]:
             values = getattr(self, name)
-            if values is not None and len(values) != len(self.time_s):
-                raise ValueError(f"{name} has {len(values)} values and time_s has {len(self.time_s)}. Pad with null")
+            if values is not None and len(values) != count:
+                raise ValueError(f"{name} has {len(values)} values and {clock} has {count}. Pad with null")
         return self
+
+
+class Samples(_Timed):
+    """One cell's samples, in the order in which they were measured. Positive current charges; null is missing."""
+
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"time_s": [0, 10], "current_a": [0, -1.8], "voltage_v": [3.9, 3.84]}]}
+    )
+
+    voltage_v: Readings
+    temperature_c: Readings | None = None
+
+
+class PackSamples(_Timed):
+    """One pack's samples. The current is the pack's."""
+
+    model_config = ConfigDict(
+        json_schema_extra={"examples": [{"pack": "2s4p", "time_s": [0], "current_a": [-7], "voltage_v": [[3.9, 3.8]]}]}
+    )
+
+    pack: Annotated[str, Field(max_length=32), AfterValidator(_check_layout)] | None = Field(
+        None, description="The layout, such as 96s2p. A first request needs it."
+    )
+    voltage_v: PackReadings = Field(description="For each sample a list of its groups' voltages, or the pack's own.")
+    temperature_c: PackReadings | None = Field(None, description="For each sample a number, or a list of sensors.")
+
+    @model_validator(mode="after")
+    def _check_shapes(self) -> Self:
+        for name in READINGS[2:]:
+            widths = {len(one) if isinstance(one, list) else 0 for one in getattr(self, name) or () if one is not None}
+            if len(widths) > 1:
+                raise ValueError(f"{name} must hold only numbers, or only lists of one length. Pad with null")
+            if max(widths, default=0) * len(self.seconds) > MAX_GROUP_SAMPLES:
+                raise ValueError(f"{name} has more than {MAX_GROUP_SAMPLES:,} values. Split it into several requests")
+        return self
+
+
+class Labels(RootModel[Annotated[dict[LabelName, LabelValue], Field(max_length=MAX_LABELS)]]):
+    """Names and values, all text."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"site": "north"}]})
 
 
 class CellSamples(Samples):
     """One cell's part of a bulk request."""
+
+    model_config = ConfigDict(json_schema_extra=None)
 
     cell_id: CellId
 
@@ -86,127 +178,3 @@ class SamplesWithState(Samples):
     """Samples of a cell whose state the client keeps."""
 
     state: str | None = Field(None, max_length=2**16, description="From the last reply. Leave it out for a new cell.")
-
-
-class Latest(BaseModel):
-    """The estimate after the last sample taken, with the fields of `cellgauge estimate`."""
-
-    time_s: float | None
-    soc: float
-    soc_std: float
-    soh: float
-    soh_low: float
-    soh_high: float
-    soh_class: int
-    discharge_limit_w: float
-    charge_limit_w: float
-    flags: str = Field(description="Empty, or names joined by |.")
-    resistance_ratio: float | None = Field(description="Over the healthiest circuit's. Null before a current step.")
-    model: str = Field(description="The ID of the bundle that made the estimate.")
-    samples: int = Field(description="How many samples the cell has had.")
-    updated_unix_s: float = Field(description="When the estimate was made, by the server's clock.")
-
-
-class Counts(BaseModel):
-    """What became of a request's samples. Each is counted once."""
-
-    accepted: int
-    rejected: int = Field(description="New, but flagged bad_sample.")
-    skipped: int = Field(description="Recognised as sent before.")
-    late: int = Field(description="Dropped, because the cell has moved past their time or their offset.")
-    warning: str | None = Field(description="The likely cause, if the samples were late or look mistaken.")
-
-
-class Measured(BaseModel):
-    """The last field of a reply. Pydantic puts the fields of a model's first base last."""
-
-    soh_measured: bool = Field(description="False while SOH is only the prior, or the initial guess.")
-
-
-class _Named(Latest):
-    cell_id: str
-
-
-class _State(BaseModel):
-    state: str
-
-
-class Cell(Measured, _Named):
-    """A stored cell."""
-
-
-class CellReply(Measured, Counts, _Named):
-    """A stored cell after a request."""
-
-
-class BulkReply(BaseModel):
-    """The cells of a bulk request, in its order."""
-
-    cells: list[CellReply]
-
-
-class ReplyWithState(Measured, _State, Counts, Latest):
-    """An estimate, and the state to send with the next samples."""
-
-
-class CellPage(BaseModel):
-    """A part of the list of cells. `total` counts all that match."""
-
-    total: int
-    offset: int
-    limit: int
-    cells: list[Cell]
-
-
-class History(BaseModel):
-    """Estimates spread evenly over a cell's samples, ending with the latest."""
-
-    cell_id: str
-    samples: list[int]
-    time_s: list[float | None]
-    soc: list[float]
-    soc_std: list[float]
-    soh: list[float]
-    soh_low: list[float]
-    soh_high: list[float]
-    flags: list[str]
-    soh_measured: list[bool]
-
-
-class ModelInfo(BaseModel):
-    """The bundle in service."""
-
-    model: str
-    source: str
-    version: int | None = Field(description="Its number in the registry, if it came from there.")
-    rated_capacity_ah: float
-    class_edges: list[float]
-    learned_soh: bool
-    refused: str | None = Field(description="Why the source could not be read or was refused, if it last was.")
-
-
-class Histogram(BaseModel):
-    """`counts[k]` cells lie from `edges[k]` up to `edges[k + 1]`."""
-
-    edges: list[float]
-    counts: list[int]
-
-
-class Fleet(BaseModel):
-    """The latest estimates of all cells, summed up. The figures of SOH and its classes leave out the unmeasured."""
-
-    cells: int
-    flagged: int
-    flags: dict[str, int]
-    soh_mean: float | None
-    soh_min: float | None
-    classes: dict[str, int]
-    soh_histogram: Histogram
-    model: ModelInfo
-    unmeasured: int = Field(description="The cells without soh_measured.")
-
-
-class Problem(BaseModel):
-    """Why a request was refused."""
-
-    detail: str

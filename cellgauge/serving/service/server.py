@@ -44,8 +44,9 @@ def run(settings: ServiceSettings, host: str, port: int, workers: int, report: C
             "or pass --no-token to go without."
         )
     port = _free_port(host, port)
-    bundle, store_name = _check_setup(settings)
-    report(f"Serving model {bundle.id} at http://{f'[{host}]' if ':' in host else host}:{port} with {store_name}")
+    bundles, store_name = _check_setup(settings)
+    served = ", ".join(f"model {bundle.id}{name and f' for {name}'}" for name, bundle in bundles.items())
+    report(f"Serving {served} at http://{f'[{host}]' if ':' in host else host}:{port} with {store_name}")
     os.environ[_SETTINGS_VARIABLE] = json.dumps(asdict(settings))
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # uvicorn raises it again once it has shut down
     with ExitStack() as stack:
@@ -91,13 +92,15 @@ def _free_port(host: str, port: int) -> int:
         raise CellgaugeError(f"Cannot listen on {host}:{port}: {reason}. Choose another --host or --port.") from error
 
 
-def _check_setup(settings: ServiceSettings) -> tuple[Bundle, str]:
-    """The bundle and the store's name. A folder that cannot be read is a mistake, but a registry may just be down."""
-    source = settings.bundle
+def _check_setup(settings: ServiceSettings) -> tuple[dict[str, Bundle], str]:
+    """The bundles and the store's name. A folder that cannot be read is a mistake, but a registry may just be down."""
     with closing(Database(settings.store)) as database:
-        if not is_model_uri(source) or (database.is_sqlite and not Path(database.name).exists()):
-            load(source)  # a mistake must leave no new store behind, nor migrate an old one
-        bundle, _, _ = read_source(source, store := Store(database), or_last_good=is_model_uri(source))
+        store, bundles = Store(database), {}
+        for source in settings.sources.values():
+            if not is_model_uri(source) or (database.is_sqlite and not Path(database.name).exists()):
+                load(source)  # a mistake must leave no new store behind, nor migrate an old one
+        for name, source in settings.sources.items():
+            bundles[name], _, _ = read_source(source, store, name, or_last_good=is_model_uri(source))
         try:
             store.announced_model()
         except SchemaError:
@@ -108,4 +111,4 @@ def _check_setup(settings: ServiceSettings) -> tuple[Bundle, str]:
                     f"{error}. Give --store a SQLite file in a folder that you can write to."
                 ) from error
             notice(f"{error}. Requests get 503 until it answers.")
-        return bundle, database.name
+        return bundles, database.name

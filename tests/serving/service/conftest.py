@@ -52,6 +52,15 @@ class Server:
         self.kill()
         pytest.fail(f"The service did not start:\n{self.output}")
 
+    def post_until_answered(self, path, body):
+        deadline = time.monotonic() + 300
+        while time.monotonic() < deadline:
+            try:
+                return self.client.post(path, json=body).raise_for_status().json()
+            except httpx.TransportError:
+                time.sleep(0.05)
+        raise TimeoutError(self.output)
+
     def kill(self):
         """`kill -9` the service and all its workers."""
         if self.process.returncode is None:
@@ -135,6 +144,12 @@ def store_flags(request):
     if request.param == "sqlite":
         return ()
     return "--store", request.getfixturevalue("postgresql").new_database(), "--workers", 2
+
+
+@pytest.fixture(scope="module", params=["sqlite", "postgresql"])
+def either_store(request):
+    """The same for a module's shared service, which has one worker."""
+    return "--store", "a.db" if request.param == "sqlite" else request.getfixturevalue("postgresql").new_database()
 
 
 @pytest.fixture(scope="session")

@@ -17,10 +17,9 @@ ARROW = {"Content-Type": "application/vnd.apache.arrow.stream"}
 JSON = {"Content-Type": "application/json"}
 
 
-@pytest.fixture(scope="module", params=["sqlite", "postgresql"])
-def server(request, serve_for_module):
-    on_sqlite = request.param == "sqlite"
-    return serve_for_module("--store", "a.db" if on_sqlite else request.getfixturevalue("postgresql").new_database())
+@pytest.fixture(scope="module")
+def server(either_store, serve_for_module):
+    return serve_for_module(*either_store)
 
 
 @pytest.fixture

@@ -15,16 +15,6 @@ import pytest
 KILLS = 3
 
 
-def post_until_answered(server, path, body):
-    deadline = time.monotonic() + 300
-    while time.monotonic() < deadline:
-        try:
-            return server.client.post(path, json=body).raise_for_status().json()
-        except httpx.TransportError:
-            time.sleep(0.05)
-    raise TimeoutError(server.output)
-
-
 def test_streams_equal_estimate_across_kills(serve, store_flags, spoiled, as_json, assert_estimate):
     server, logs = serve(*store_flags), {name: spoiled(seed, 20_000) for seed, name in enumerate("abcd")}
     answered, killing = threading.Semaphore(0), threading.Event()
@@ -38,9 +28,9 @@ def test_streams_equal_estimate_across_kills(serve, store_flags, spoiled, as_jso
             end = min(end + (random.integers(1, 120) if killing.is_set() else 3000), 20_000)
             cells = [as_json(logs[name][:, start:end], cell_id=name) for name in names]
             if len(names) > 1:
-                reply = post_until_answered(server, "/v1/samples", {"cells": cells})["cells"][0]
+                reply = server.post_until_answered("/v1/samples", {"cells": cells})["cells"][0]
             else:
-                reply = post_until_answered(server, f"/v1/cells/{cells[0].pop('cell_id')}/samples", cells[0])
+                reply = server.post_until_answered(f"/v1/cells/{cells[0].pop('cell_id')}/samples", cells[0])
             assert reply["samples"] >= samples + reply["accepted"] + reply["rejected"], "acknowledged samples were lost"
             samples = reply["samples"]
             answered.release()

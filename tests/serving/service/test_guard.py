@@ -13,7 +13,7 @@ TOKEN = "a-token-for-tests"
 
 @pytest.fixture(scope="module")
 def server(serve_for_module, clean, as_json):
-    server = serve_for_module(token=TOKEN)
+    server = serve_for_module("--keep-days", 1, token=TOKEN)
     server.client.post("/v1/cells/secret-cell/samples", json=as_json(clean[:, :100])).raise_for_status()
     return server
 

@@ -1,12 +1,15 @@
 """However a log is cut up and sent again, the monitor must see each of its samples once."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
 import cellgauge
 from cellgauge.serving.gauge.gauge import Gauge
 from cellgauge.serving.service.batch import SampleBatch
-from cellgauge.serving.service.estimation.ingest import ingest
+from cellgauge.serving.service.estimation.cells import Cells
+from cellgauge.serving.service.estimation.ingest import Outcome, ingest
 from cellgauge.serving.service.schemas import BatchOptions
 
 
@@ -15,10 +18,11 @@ class Stream:
         self.gauge, self.saved, self.latest = Gauge.of(bundle), {}, None
 
     def send(self, readings, **options):
-        batch = SampleBatch(["a"], [BatchOptions(**options)], np.array(readings), np.array([0, readings.shape[1]]))
-        outcome = ingest(self.gauge, batch, self.saved)
+        bounds = np.array([0, readings.shape[1]])
+        batch = SampleBatch(["a"], [BatchOptions(**options)], np.array(readings), bounds, [False])
+        outcome = ingest(partial(Cells, self.gauge, 0.8), batch, self.saved, Outcome())
         self.saved |= outcome.saved
-        self.latest, self.warning = outcome.latest.get("a", self.latest), outcome.warnings["a"]
+        self.latest, self.warning = outcome.latest.get("a", self.latest), outcome.counts["a"].pop("warning")
         return {name: count for name, count in outcome.counts["a"].items() if count}
 
     @property
@@ -82,6 +86,11 @@ def test_a_sample_at_the_last_time_is_a_duplicate_only_if_its_values_were_seen(b
     assert stream.send(clean[:, 9:10]) == {"skipped": 1}
     assert stream.send(twin) == {"accepted": 1}
     assert stream.send(clean[:, 9:10]) == stream.send(twin) == {"skipped": 1}
+
+
+def test_a_first_sample_of_zeros_is_not_taken_for_a_repeat(bundle):
+    stream = Stream(bundle)
+    assert [stream.send(np.zeros((4, 1))) for _ in range(2)] == [{"rejected": 1}, {"skipped": 1}]
 
 
 def test_a_delayed_batch_is_late_and_no_clock_reset(bundle, clean):

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellgauge._compile import kernel
-from cellgauge._types import Floats, Record, Records
+from cellgauge._types import Record, Records
 from cellgauge.data.screening import COLDEST_C, HOTTEST_C
 from cellgauge.features.buffers import REST_C_RATE
-from cellgauge.serving.service.batch import SampleBatch
 from cellgauge.serving.service.ordering.offsets import REFUSED, RESTARTED
+from cellgauge.serving.service.schemas import BatchOptions
 
 _ZERO_CELSIUS_K = 273.15
 _LATEST_UNIX_S = 1e11
@@ -20,7 +20,7 @@ _MOST_CAPACITIES = 5.0
 
 _READING_CAUSES = (
     "voltage_v: looks like millivolts. Send volts.",
-    "voltage_v: is above this cell's {low_v:.2g} to {high_v:.2g} V, and looks like a pack's. Send one cell's voltage.",
+    "voltage_v: is above this cell's {high_v:.2g} V, and looks like a pack's. Send it to /v1/packs.",
     "voltage_v: is below this cell's {low_v:.2g} to {high_v:.2g} V. Check the sensor and the unit.",
     "current_a: is beyond this cell's {most_a:.0f} A, and looks like milliamperes or a pack's. Send a cell's amperes.",
     "time_s, current_a or voltage_v: is null in most samples. A sample needs all three.",
@@ -35,17 +35,30 @@ _COUNTER_CAUSES = {
     RESTARTED: "offset: has gone back, but the samples are new. They were taken, as after a restart of the counter.",
     REFUSED: "offset: other samples were taken at these offsets. If the counter restarted, send clock_reset: true.",
 }
-_LATE = "time_s: the cell has moved past these samples, so they were dropped. If its clock was reset, send clock_reset."
+_LATE = (
+    "time_s: the battery has moved past these samples, so they were dropped. If its clock was reset, send clock_reset."
+)
 _PASSED = "offset: later samples came first, so these were dropped. If the counter restarted, send clock_reset: true."
+_UNKEPT = " With serve --keep-days, delayed samples are worked in."
+_BEYOND_KEPT = " They are older than what is kept, or contradict it."
+
+_PACK_CAUSES = {
+    _PACK: "voltage_v: gives cells above {high_v:.2g} V. Check the unit, the type, and the groups in series in pack.",
+    _LOW: "voltage_v: gives cells below {low_v:.2g} V. Check the unit, the type, and the groups in series in pack.",
+    _CURRENT: "current_a: gives cells over {most_a:.0f} A. Send amperes, and check the cells in parallel in pack.",
+}
 
 
-def reading_causes(batch: SampleBatch, receipts: Records, constants: Record) -> list[str | None]:
-    """What is wrong with each cell's readings, if anything. The receipts are those from before the batch."""
+def reading_causes(
+    rows: Records, bounds: NDArray[np.int64], receipts: Records, constants: Record, noun: str
+) -> list[str | None]:
+    """What is wrong with each battery's readings, if anything. The receipts are those from before the batch."""
     limits, capacity_ah = constants["sample_limits"], float(constants["rated_capacity_ah"])
-    found = _judge(batch.readings, batch.bounds, receipts, limits, capacity_ah)
+    found = _judge(rows, bounds, receipts, limits, capacity_ah)
     causes: list[str | None] = [None] * len(found)
-    for cell in np.flatnonzero(found >= 0):
-        causes[cell] = _READING_CAUSES[found[cell]].format(
+    for battery in np.flatnonzero(found >= 0):
+        cause = (noun == "pack" and _PACK_CAUSES.get(found[battery])) or _READING_CAUSES[found[battery]]
+        causes[battery] = cause.format(
             low_v=limits["min_voltage_v"],
             high_v=limits["max_voltage_v"],
             most_a=limits["max_current_a"],
@@ -54,19 +67,18 @@ def reading_causes(batch: SampleBatch, receipts: Records, constants: Record) -> 
     return causes
 
 
-def order_cause(batch: SampleBatch, cell: int, late: int, counter: int) -> str | None:
-    """Why a cell's samples were late, or that its counter restarted without saying so."""
-    options = batch.options[cell]
+def order_cause(options: BatchOptions, late: int, counter: int, keeping: bool) -> str | None:
+    """Why a battery's samples were late, or that its counter restarted without saying so."""
     if counter in _COUNTER_CAUSES and not (options.clock_reset and counter == RESTARTED):
         return _COUNTER_CAUSES[counter]
     if late:
-        return _LATE if options.offset is None else _PASSED
+        return (_LATE if options.offset is None else _PASSED) + (_BEYOND_KEPT if keeping else _UNKEPT)
     return None
 
 
 @kernel
 def _judge(
-    readings: Floats, bounds: NDArray[np.int64], receipts: Records, limits: Record, capacity_ah: float
+    rows: Records, bounds: NDArray[np.int64], receipts: Records, limits: Record, capacity_ah: float
 ) -> NDArray[np.int64]:
     """The first cause that holds for most of a cell's samples, or -1."""
     found, votes = np.full(len(receipts), -1), np.zeros(_KELVIN + 1, np.int64)
@@ -74,14 +86,14 @@ def _judge(
         size, votes[:] = bounds[cell + 1] - bounds[cell], 0
         last_s, charge_ah, loaded = own.accepted_s, 0.0, 0
         paused = own.settled_s < own.accepted_s  # the last sample followed a gap. One gap alone says nothing.
-        for index in range(bounds[cell], bounds[cell + 1]):
-            time_s, current_a, voltage_v = readings[0, index], readings[1, index], readings[2, index]
+        for row in rows[bounds[cell] : bounds[cell + 1]]:
+            time_s, current_a, voltage_v = row.time_s, row.current_a, row.voltage_v
             votes[_MILLIVOLTS] += limits.min_voltage_v <= voltage_v / 1000 <= limits.max_voltage_v
             votes[_PACK] += voltage_v > limits.max_voltage_v
             votes[_LOW] += voltage_v < limits.min_voltage_v
             votes[_NULL] += math.isnan(time_s + current_a + voltage_v)
             votes[_UNIX_MS] += time_s > _LATEST_UNIX_S
-            votes[_KELVIN] += COLDEST_C <= readings[3, index] - _ZERO_CELSIUS_K <= HOTTEST_C
+            votes[_KELVIN] += COLDEST_C <= row.temperature_c - _ZERO_CELSIUS_K <= HOTTEST_C
             step_s, last_s = time_s - last_s, time_s
             if abs(current_a) > REST_C_RATE * capacity_ah:
                 loaded += 1

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 FIELDS = ("time_s", "soc", "soc_std", "soh", "soh_low", "soh_high", "flags", "soh_measured")
+PACK_FIELDS = ("time_s", "soc", "imbalance", "lowest_soh", "soh_low", "soh_high", "flags", "soh_measured")
 MOST_POINTS = 256
 
 Counts = NDArray[np.int64]

@@ -1,200 +1,201 @@
-"""Moving saved cells on by a batch of samples. It knows neither HTTP nor SQL."""
+"""Moving saved batteries on by a batch of samples."""
 
-import math
-import os
 import time
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cellgauge._types import Records
+from cellgauge._types import Floats, Records
 from cellgauge.data.screening import BAD_SAMPLE
 from cellgauge.errors import CellgaugeError
-from cellgauge.estimators.soh.resistance import resistance_ratio
-from cellgauge.serving.gauge.estimate import COLUMNS, FLAG_TEXTS
-from cellgauge.serving.gauge.gauge import Gauge
-from cellgauge.serving.gauge.rows import ROW, Bounds
-from cellgauge.serving.gauge.state import STATE, decode_state, encode_state
 from cellgauge.serving.service.batch import SampleBatch
 from cellgauge.serving.service.estimation import history
+from cellgauge.serving.service.estimation.batteries import IN_ORDER, Batteries, Fields, Restore, Saved, cannot_carry_on
+from cellgauge.serving.service.estimation.blocks import (
+    CHECKPOINT_SAMPLES,
+    CHECKPOINT_SHARE,
+    SHORTEST_BLOCK,
+    Block,
+    Kept,
+    pack_readings,
+    squeeze,
+)
 from cellgauge.serving.service.estimation.causes import order_cause, reading_causes
+from cellgauge.serving.service.estimation.history import Counts
+from cellgauge.serving.service.estimation.late import Rerun, work_in
 from cellgauge.serving.service.ordering.offsets import REFUSED
-from cellgauge.serving.service.ordering.receipts import RECEIPTS, acknowledge, fingerprint, new_receipts
+from cellgauge.serving.service.ordering.receipts import Prints, acknowledge, fingerprint
 from cellgauge.serving.service.ordering.sifting import NO_OFFSET, sift
-from cellgauge.serving.service.problems import ConflictError
-from cellgauge.serving.service.schemas import READINGS
-from cellgauge.serving.service.store.migrations import upgrade_receipts
 
-Fields = dict[str, Any]
-
-_SAMPLES_PER_THREAD = 10_000
-_THREADS = ThreadPoolExecutor(os.cpu_count())
+COUNTS = ("accepted", "rejected", "skipped", "late", "reordered")
+_LATE, _REORDERED = COUNTS.index("late"), COUNTS.index("reordered")
 
 
-class Saved(NamedTuple):
-    """All that is needed to carry on with a cell."""
+class Tally(NamedTuple):
+    """For the metrics of one model: the sums of `COUNTS`, each new sample's flags, and the voltage errors."""
 
-    monitor: bytes
-    receipts: bytes
+    model: str
+    counts: dict[str, int]
+    flags: NDArray[np.uint8]
+    residuals_v: Floats
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a batch did. A cell without a new sample is not in `latest`, nor in `saved` unless its receipts changed.
+    """What a batch did. A battery without a new sample is not in `latest`, nor in `saved` unless its receipts changed.
 
     Attributes
     ----------
-    counts, warnings
-        The fields of `schemas.Counts` for each cell of the batch.
+    counts
+        The fields of `replies.Counts` for each battery of the batch.
     saved, latest
-        The new state, and the fields of `schemas.Cell`.
-    points, strides
-        New points of history, and the new stride of each history that must be thinned.
-    flags, residuals_v
-        The flag bits of each new sample, and the voltage residual of each cell that had a good one.
+        The new state, and the row for the table of latest estimates.
+    rewound
+        The sample from which a battery's history and blocks are replaced.
+    points, strides, blocks
+        New points of history, the new stride of each history that must be thinned, and the samples to keep.
     """
 
-    counts: dict[str, Fields]
-    warnings: dict[str, str | None]
-    saved: dict[str, Saved]
-    latest: dict[str, Fields]
-    points: list[Fields]
-    strides: dict[str, int]
-    flags: NDArray[np.uint8]
-    residuals_v: NDArray[np.float64]
+    counts: dict[str, Fields] = field(default_factory=dict)
+    saved: dict[str, Saved] = field(default_factory=dict)
+    latest: dict[str, Fields] = field(default_factory=dict)
+    rewound: dict[str, int] = field(default_factory=dict)
+    points: list[Fields] = field(default_factory=list)
+    strides: dict[str, int] = field(default_factory=dict)
+    blocks: list[tuple[str, Block]] = field(default_factory=list)
+    tallies: list[Tally] = field(default_factory=list)
 
 
-def ingest(gauge: Gauge, batch: SampleBatch, saved: Mapping[str, Saved]) -> Outcome:
-    """Run the batch's new samples. A cell that is not in `saved` starts afresh."""
-    states, receipts = _restore(gauge, batch, saved)
-    rows, prints = np.zeros(batch.readings.shape[1], ROW), fingerprint(batch.readings)
-    for name, values in zip(READINGS, batch.readings, strict=True):
-        rows[name] = values
-    old_samples = receipts["samples"].copy()
-    causes = reading_causes(batch, receipts, gauge.constants)
-    skipped, late, counters = _sift(gauge, batch, states, receipts, rows, prints)
-    for cell in np.flatnonzero(late | counters).tolist():
-        causes[cell] = causes[cell] or order_cause(batch, cell, late[cell], counters[cell])
-    sizes = np.diff(batch.bounds)
-    taken = sizes - skipped - late
-    if skipped.any() or late.any():
-        new = np.arange(len(rows)) >= np.repeat(batch.bounds[1:] - taken, sizes)
-        rows, prints = rows[new], prints[new]
-    bounds = np.concatenate([[0], np.cumsum(taken)])
+def ingest(
+    restore: Restore,
+    batch: SampleBatch,
+    saved: Mapping[str, Saved],
+    outcome: Outcome,
+    type_name: str = "",
+    kept: Kept | None = None,
+) -> Outcome:
+    """Run the new samples of batteries of one type, and add what they did to `outcome`."""
+    ids, counts = batch.ids, np.zeros((len(COUNTS), len(batch.ids)), np.int64)
+    batteries = restore(ids, batch.options, saved)
+    old_samples, rows = batteries.receipts["samples"].copy(), batteries.rows(batch.readings)
+    causes = reading_causes(rows, batch.bounds, batteries.receipts, batteries.gauge.constants, batteries.noun)
+    reruns = _work_in(restore, batteries, batch, kept, counts) if kept else {}
+    if reruns:
+        batteries = restore(ids, batch.options, {**saved, **{ids[k]: rerun.saved for k, rerun in reruns.items()}})
+    batch, rows, prints = _without_heads(batch, rows, fingerprint(batch.readings), counts[:_REORDERED].sum(axis=0))
 
-    _advance(gauge, states, rows, bounds)
-    acknowledge(receipts, rows, prints, bounds)
+    starts = batteries.receipts["samples"].copy()
+    skipped, late, counters = _sift(batteries, batch, rows, prints)
+    batch, rows, prints = _without_heads(batch, rows, prints, skipped + late)
+    taken = np.diff(batch.bounds)
+    if kept:
+        outcome.blocks.extend((ids[k], block) for k, rerun in reruns.items() for block in rerun.blocks)
+        outcome.blocks.extend(_blocks(batteries, batch, starts, kept.keep_s))
+    else:
+        batteries.receipts["checkpoint_unix_s"] = 0.0
+    samples = batteries.receipts["samples"] + taken
+    stretch = batteries.advance(batch.readings, rows, batch.bounds, samples, IN_ORDER)
+    acknowledge(batteries.receipts, rows, prints, batch.bounds)
 
-    rejected = np.diff(np.searchsorted(np.flatnonzero(rows["flags"] & BAD_SAMPLE), bounds))
-    tallies = np.array([taken - rejected, rejected, skipped, late]).T.tolist()
-    ids, moved = batch.cell_ids, np.flatnonzero(taken).tolist()
-    changed = np.flatnonzero((taken > 0) | (counters == REFUSED)).tolist()
-    return Outcome(
-        counts={
-            cell_id: dict(zip(("accepted", "rejected", "skipped", "late"), tally, strict=True))
-            for cell_id, tally in zip(ids, tallies, strict=True)
-        },
-        warnings=dict(zip(ids, causes, strict=True)),
-        saved={ids[k]: Saved(encode_state(states[k : k + 1]), receipts[k : k + 1].tobytes()) for k in changed},
-        latest=_latest(gauge, batch, moved, states, receipts["samples"], rows[bounds[1:][moved] - 1]),
-        points=_points(batch, rows, bounds, receipts["samples"]),
-        strides={ids[k]: stride for k, stride in history.outgrown(old_samples, receipts["samples"])},
-        flags=rows["flags"],
-        residuals_v=_residuals_v(states)[taken > rejected],
+    rejected = np.diff(np.searchsorted(np.flatnonzero(rows["flags"] & BAD_SAMPLE), batch.bounds))
+    counts[:_REORDERED] += taken - rejected, rejected, skipped, late
+    for k in np.flatnonzero(counts[_LATE] | counters).tolist():
+        causes[k] = causes[k] or order_cause(batch.options[k], counts[_LATE, k], counters[k], kept is not None)
+    for battery_id, tally, cause in zip(ids, counts.T.tolist(), causes, strict=True):
+        outcome.counts[battery_id] = dict(zip(COUNTS, tally, strict=True), warning=cause)
+
+    latest = batteries.latest({k: rerun.last for k, rerun in reruns.items()} | stretch.last)
+    for k in {*np.flatnonzero(taken | (counters == REFUSED)).tolist(), *reruns}:
+        dated = batch.dated[k] or (ids[k] in saved and saved[ids[k]].dated)
+        outcome.saved[ids[k]] = batteries.save(k)._replace(type=type_name, dated=dated)
+        if ids[k] in latest:
+            outcome.latest[ids[k]] = latest[ids[k]] | {"type": type_name, "dated": dated}
+    for k, rerun in reruns.items():
+        outcome.rewound[ids[k]] = rerun.start
+        outcome.points.extend(rerun.points)
+        old_samples[k] = 0  # its early blocks' points were chosen by a shorter stride
+    outcome.points.extend(stretch.points)
+    outcome.strides.update((ids[k], stride) for k, stride in history.outgrown(old_samples, samples))
+    outcome.tallies.append(
+        Tally(
+            f"{batteries.gauge.bundle_id:016x}",
+            dict(zip(COUNTS, counts.sum(axis=1).tolist(), strict=True)),
+            np.concatenate([rows["flags"], *(rerun.flags for rerun in reruns.values())]),
+            batteries.residuals_v()[taken > rejected],
+        )
     )
+    return outcome
 
 
-def reply_of(latest: Fields, outcome: Outcome, cell_id: str) -> Fields:
-    """A cell's estimate and what became of its samples, with `soh_measured` last."""
-    reply = latest | outcome.counts[cell_id]
-    reply["warning"] = outcome.warnings[cell_id]
-    reply["soh_measured"] = reply.pop("soh_measured")
-    return reply
+def _work_in(
+    restore: Restore, batteries: Batteries, batch: SampleBatch, kept: Kept, counts: Counts
+) -> dict[int, Rerun]:
+    """Deal with the samples that lie in their battery's past, and count them."""
+    reruns = {}
+    earliest_s = np.fmin.reduceat(batch.readings[0], batch.bounds[:-1])
+    for k in np.flatnonzero(
+        ~(earliest_s > batteries.receipts["latest_s"]) & (batteries.receipts["samples"] > 0)
+    ).tolist():
+        readings = batch.readings[:, batch.bounds[k] : batch.bounds[k + 1]]
+        try:
+            found = work_in(restore, batteries, k, batch.options[k], readings, kept)
+        except CellgaugeError as error:
+            if type(error) is not CellgaugeError:  # the store is away, or the error already names the battery
+                raise
+            raise cannot_carry_on(batteries.noun, batch.ids[k], error) from error
+        if found:
+            merge, rerun = found
+            taken, rejected = len(merge.taken), np.count_nonzero(rerun.flags & BAD_SAMPLE) if rerun else 0
+            counts[:, k] = taken - rejected, rejected, merge.seen, merge.head - merge.seen - taken, taken
+            if rerun:
+                reruns[k] = rerun
+    return reruns
 
 
-def _restore(gauge: Gauge, batch: SampleBatch, saved: Mapping[str, Saved]) -> tuple[Records, Records]:
-    states, receipts = bytearray(), bytearray()  # NumPy copies nested records field by field, which is far slower
-    for cell_id, options in zip(batch.cell_ids, batch.options, strict=True):
-        if cell_id in saved:
-            state, own = _adopted(gauge, cell_id, saved[cell_id])
-            states += state.tobytes()
-            receipts += own
-        else:
-            states += gauge.new_state(options.initial_soc, initial_soh=options.initial_soh).tobytes()
-            receipts += new_receipts().tobytes()
-    return np.frombuffer(states, STATE), np.frombuffer(receipts, RECEIPTS)
+def _without_heads(
+    batch: SampleBatch, rows: Records, prints: Prints, heads: Counts
+) -> tuple[SampleBatch, Records, Prints]:
+    if not heads.any():
+        return batch, rows, prints
+    sizes = np.diff(batch.bounds)
+    left = np.arange(len(rows)) >= np.repeat(batch.bounds[:-1] + heads, sizes)
+    options = [
+        given.model_copy(update={"offset": given.offset + head}) if head and given.offset is not None else given
+        for given, head in zip(batch.options, heads.tolist(), strict=True)
+    ]
+    bounds = np.concatenate([[0], np.cumsum(sizes - heads)])
+    return replace(batch, options=options, readings=batch.readings[:, left], bounds=bounds), rows[left], prints[left]
 
 
-def _adopted(gauge: Gauge, cell_id: str, saved: Saved) -> tuple[Records, bytes]:
-    try:
-        state = decode_state(saved.monitor)
-        gauge.adopt(state)
-        return state, upgrade_receipts(saved.receipts)
-    except CellgaugeError as error:
-        if not cell_id:
-            raise ConflictError(f"state: {error}") from error
-        raise ConflictError(f"Cell {cell_id!r} cannot carry on. {error} DELETE the cell to start afresh.") from error
-
-
-def _sift(
-    gauge: Gauge, batch: SampleBatch, states: Records, receipts: Records, rows: Records, prints: NDArray[np.uint64]
-) -> Bounds:
+def _sift(batteries: Batteries, batch: SampleBatch, rows: Records, prints: Prints) -> Counts:
     offsets = np.array([NO_OFFSET if options.offset is None else options.offset for options in batch.options])
     resets = np.array([options.clock_reset for options in batch.options])
-    clocks, limits = states["clock"].copy(), gauge.constants["sample_limits"]
-    return sift(receipts, clocks, limits, rows, prints, batch.bounds, offsets, resets)
+    limits = batteries.gauge.constants["sample_limits"]
+    return sift(batteries.receipts, batteries.clocks(), limits, rows, prints, batch.bounds, offsets, resets)
 
 
-def _advance(gauge: Gauge, states: Records, rows: Records, bounds: Bounds) -> None:
-    """Spread a large batch's cells over the cores. The gauge is most of its cost, and runs without the GIL."""
-
-    def advance_cells(first: int, end: int) -> None:
-        gauge.advance(states[first:end], rows[bounds[first] : bounds[end]], bounds[first : end + 1] - bounds[first])
-
-    parts = min(len(rows) // _SAMPLES_PER_THREAD, len(states))
-    if parts > 1:
-        cuts = np.arange(parts + 1) * len(states) // parts
-        list(_THREADS.map(advance_cells, cuts[:-1], cuts[1:]))
-    else:
-        gauge.advance(states, rows, bounds)
-
-
-def _residuals_v(states: Records) -> NDArray[np.float64]:
-    return states["spkf"]["residual_v"]
-
-
-def _latest(
-    gauge: Gauge, batch: SampleBatch, moved: list[int], states: Records, samples: Bounds, last_rows: Records
-) -> dict[str, Fields]:
-    shared = {"model": f"{gauge.bundle_id:016x}", "updated_unix_s": time.time()}
-    resistances, latest = states["resistance"], {}
-    for cell, fields in zip(moved, _fields(last_rows, tuple(COLUMNS)), strict=True):
-        cell_id, ratio = batch.cell_ids[cell], _finite(resistance_ratio(resistances[cell]))
-        latest[cell_id] = {"cell_id": cell_id, **fields, "resistance_ratio": ratio, "samples": int(samples[cell])}
-        latest[cell_id] |= shared
-    return latest
-
-
-def _points(batch: SampleBatch, rows: Records, bounds: Bounds, samples: Bounds) -> list[Fields]:
-    kept, owners, numbers = history.choose(bounds, samples)
-    return [
-        {"cell_id": batch.cell_ids[owner], "samples": number, **fields}
-        for owner, number, fields in zip(
-            owners.tolist(), numbers.tolist(), _fields(rows[kept], history.FIELDS), strict=True
+def _blocks(batteries: Batteries, batch: SampleBatch, starts: Counts, keep_s: float) -> list[tuple[str, Block]]:
+    """A block of each battery's new samples, before they are run. Late ones mostly belong in gaps."""
+    moved, now_s, receipts = np.flatnonzero(np.diff(batch.bounds)), time.time(), batteries.receipts
+    firsts, after_s = receipts["samples"][moved], receipts["accepted_s"][moved]
+    with np.errstate(all="ignore"):
+        gap = batch.readings[0, batch.bounds[moved]] - after_s > batteries.gauge.manifest.sample_limits.gap_s
+    due = firsts - receipts["checkpoint_samples"][moved] >= np.where(gap, SHORTEST_BLOCK, CHECKPOINT_SAMPLES)
+    due |= (firsts > starts[moved]) | (now_s - receipts["checkpoint_unix_s"][moved] > CHECKPOINT_SHARE * keep_s)
+    receipts["checkpoint_samples"][moved[due]], receipts["checkpoint_unix_s"][moved[due]] = firsts[due], now_s
+    expiries = receipts["checkpoint_unix_s"][moved] + (1 + CHECKPOINT_SHARE) * keep_s
+    blocks = []
+    columns = (moved, starts[moved], firsts, after_s, expiries, due)
+    for k, start, first, last_s, expires_unix_s, checkpoint in zip(*(part.tolist() for part in columns), strict=True):
+        readings = batch.readings[:, batch.bounds[k] : batch.bounds[k + 1]]
+        block = Block(
+            start, first, first + readings.shape[1], last_s, expires_unix_s, pack_readings(readings), None, None
         )
-    ]
-
-
-def _fields(rows: Records, names: tuple[str, ...]) -> list[Fields]:
-    columns = {name: rows[name].tolist() for name in names}
-    columns["time_s"] = map(_finite, columns["time_s"])
-    columns["flags"] = map(FLAG_TEXTS.__getitem__, columns["flags"])
-    return [dict(zip(names, values, strict=True)) for values in zip(*columns.values(), strict=True)]
-
-
-def _finite(value: float) -> float | None:
-    return value if math.isfinite(value) else None
+        if checkpoint:
+            before = batteries.save(k)
+            block = block._replace(monitor=squeeze(before.monitor), watch=squeeze(before.watch))
+        blocks.append((batch.ids[k], block))
+    return blocks

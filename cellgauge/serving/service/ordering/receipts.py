@@ -33,6 +33,9 @@ RECEIPTS = np.dtype(
         ("missing", "<i8", (8, 2)),  # ranges of offsets that were passed over, newest last
         ("marks", "<u4", (32,)),  # short fingerprints of the samples at offsets 0, 1, 2, 4, 8 and so on
         ("refused_end", "<i8"),  # where the batches end that did not match the samples at their offsets, or 0
+        # The samples that are kept.
+        ("checkpoint_samples", "<i8"),  # `samples` at the last checkpoint,
+        ("checkpoint_unix_s", "<f8"),  # and when it was made, or 0 if later samples were not kept
     ]
 )
 

@@ -75,7 +75,7 @@ def _head_without_offset(
     receipts: Record, clock: Record, limits: Record, rows: Records, prints: Prints, digest: np.uint64
 ) -> tuple[int, int]:
     for batch in receipts.batches:
-        if batch ^ digest <= _OFFSET_BITS:
+        if batch and batch ^ digest <= _OFFSET_BITS:
             return len(prints), 0
     skipped = _overlap(receipts.taken[:], prints)
     if skipped:
@@ -102,6 +102,8 @@ def sift(
     for cell in range(len(receipts)):
         own, own_rows = receipts[cell], rows[bounds[cell] : bounds[cell + 1]]
         batch, offset = prints[bounds[cell] : bounds[cell + 1]], offsets[cell]
+        if not len(batch):
+            continue
         digest = np.cumsum(batch)[-1:]
         digest[0] ^= np.uint64(offset - NO_OFFSET) & _OFFSET_BITS
         declared = resets[cell] and not same(own.reset[:], batch)  # and not the last reset, sent again

@@ -49,7 +49,9 @@ class Guard:
                     message["headers"].append((_IGNORED_HEADER, ignored.encode()))
             await send(message)
 
-        if scope["path"].startswith("/v1/cells/"):  # route before decoding, so that an ID may hold a slash
+        if scope["path"].startswith(
+            ("/v1/cells/", "/v1/packs/")
+        ):  # route before decoding, so that an ID may hold a slash
             scope["path"] = scope["raw_path"].decode("latin-1")
         receive = plain_body(receive, Headers(scope=scope).get("content-encoding", ""))
         try:

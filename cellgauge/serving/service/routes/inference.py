@@ -1,7 +1,7 @@
 """The Open Inference Protocol (KServe V2, REST) for a bundle's ONNX models. A model's version is its bundle's ID."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Annotated, Any
 from weakref import WeakKeyDictionary
 
@@ -62,9 +62,12 @@ def _graphs_of(bundle: Bundle) -> dict[str, ServedGraph]:
 
 
 def _find_graph(name: str, request: Request, service: Service) -> ServedGraph:
-    graphs = _graphs_of(service.models.current.bundle)
+    graphs = dict(_graphs_of(service.types.named(None).current.bundle))
+    for type_name, models in service.types.models.items():
+        for own in _graphs_of(models.current.bundle).values() if type_name else ():
+            graphs[f"{type_name}.{own.name}"] = replace(own, name=f"{type_name}.{own.name}")
     if name not in graphs:
-        raise HTTPException(404, f"There is no model {name!r}. The bundle has {', '.join(sorted(graphs)) or 'none'}.")
+        raise HTTPException(404, f"There is no model {name!r}. The service has {', '.join(sorted(graphs)) or 'none'}.")
     graph = graphs[name]
     if (version := request.path_params.get("version", graph.version)) != graph.version:
         raise HTTPException(404, f"Version {version!r} of {name} is not served. The served one is {graph.version}.")

@@ -9,9 +9,11 @@ from fastapi import APIRouter
 from cellgauge.errors import CellgaugeError
 from cellgauge.serving.service.batch import from_json
 from cellgauge.serving.service.context import Service
-from cellgauge.serving.service.estimation.ingest import Fields, Saved, ingest, reply_of
+from cellgauge.serving.service.dates import iso
+from cellgauge.serving.service.estimation.batteries import Fields, Saved
 from cellgauge.serving.service.ordering.receipts import RECEIPTS
-from cellgauge.serving.service.schemas import Latest, ReplyWithState, SamplesWithState
+from cellgauge.serving.service.replies import Latest, ReplyWithState
+from cellgauge.serving.service.schemas import SamplesWithState
 from cellgauge.serving.service.settings import LARGEST_COUNT
 from cellgauge.serving.service.store.migrations import upgrade_receipts
 
@@ -23,26 +25,29 @@ _FORMATS = ("1", "2")
 
 class _Carried(Latest):
     soh_measured: bool = True  # format 1 did not record it, and the store assumes the same
+    type: str = ""
+    dated: bool = False
 
 
 @router.post("/estimate", response_model=ReplyWithState)
 def estimate(samples: SamplesWithState, service: Service) -> Fields:
     """Take one cell's samples and store nothing. The state travels in the request and the reply."""
-    model, state = service.models.current, samples.state
+    state = samples.state
     saved, latest = (None, None) if state is None else _unpack(state)
-    outcome = ingest(model.gauge, from_json([_NAMELESS], [samples]), {_NAMELESS: saved} if saved else {})
-    service.metrics.count_samples(model.id, outcome)
+    outcome = service.types.ingest_cells(from_json([_NAMELESS], [samples]), {_NAMELESS: saved} if saved else {}, None)
+    service.metrics.count_samples(outcome)
     if latest is None or outcome.latest:
         latest = _Carried.model_validate(outcome.latest[_NAMELESS])
     if outcome.saved:
         state = _pack(outcome.saved[_NAMELESS], latest)
-    return reply_of(latest.model_dump(), outcome, _NAMELESS) | {"state": state}
+    date = iso(latest.time_s) if latest.dated else None
+    return latest.model_dump() | outcome.counts[_NAMELESS] | {"time": date, "state": state}
 
 
 def _pack(saved: Saved, latest: _Carried) -> str:
     """The estimate travels too, since it is the answer to a request that holds nothing new."""
-    parts = (base64.urlsafe_b64encode(part).decode() for part in (*saved, latest.model_dump_json().encode()))
-    text = ".".join([_FORMATS[-1], *parts])
+    parts = saved.monitor, saved.receipts, latest.model_dump_json().encode()
+    text = ".".join([_FORMATS[-1], *(base64.urlsafe_b64encode(part).decode() for part in parts)])
     return f"{text}.{_checksum(text)}"
 
 
@@ -52,7 +57,8 @@ def _unpack(state: str) -> tuple[Saved, _Carried]:
     try:
         monitor, receipts, latest = map(base64.urlsafe_b64decode, parts)
         if version in _FORMATS and checksum == _checksum(text) and _are_possible(receipts):
-            return Saved(monitor, receipts), _Carried.model_validate_json(latest)
+            carried = _Carried.model_validate_json(latest)
+            return Saved(monitor, receipts, type=carried.type, dated=carried.dated), carried
     except ValueError:
         pass
     raise CellgaugeError("state: is damaged or from a newer release. Send the last reply's state unchanged, or none.")

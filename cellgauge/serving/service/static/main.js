@@ -1,14 +1,16 @@
 // Chooses between the token prompt, the empty state and the fleet, and keeps the choice up to date.
 
-import { get, token } from "./api.js";
-import { openCell, refreshCell, setUpCell } from "./cell.js";
-import { refreshList, setUpList } from "./list.js";
+import { latestOnly, token } from "./api.js";
+import { openBattery, refreshBattery, setUpBattery } from "./battery.js";
+import { refreshList, rewindList, setUpList } from "./list.js";
 import { showOverview } from "./overview.js";
+import { isNarrowed, scopeQuery, setUpScope, showScope } from "./scope.js";
 import { byId, setText, showProblem } from "./text.js";
 
 const REFRESH_MS = 2000;
 const REST_PER_WORK = 5; // a large fleet is refreshed less often, so that watching it never slows the service much
 
+const read = latestOnly();
 let fleet = null;
 let live = true;
 
@@ -38,14 +40,17 @@ function showFailure(error) {
 }
 
 async function refresh() {
-  fleet = await get("v1/fleet");
+  const latest = await read(`v1/fleet?${scopeQuery()}`);
+  if (!latest) return;
+  fleet = latest;
   byId("live").classList.remove("stale");
-  const { refused } = fleet.model;
+  const refused = fleet.models.map((model) => model.refused).filter(Boolean).join(" ");
   showProblem(byId("problem"), refused && `The service kept its model. ${refused}`);
-  if (!fleet.cells) return showEmpty();
+  if (!(fleet.cells || fleet.packs || isNarrowed())) return showEmpty();
   showOnly("fleet");
+  showScope(fleet);
   showOverview(fleet);
-  await Promise.all([refreshList(fleet), refreshCell()]);
+  await Promise.all([refreshList(fleet), refreshBattery()]);
 }
 
 async function keepRefreshing() {
@@ -67,6 +72,12 @@ byId("sign-in").onsubmit = (event) => {
 };
 
 new ResizeObserver(() => byId("fleet").hidden || showOverview(fleet)).observe(byId("distribution"));
-setUpList({ onChange: () => refreshList(fleet).catch(showFailure), onOpen: openCell });
-setUpCell({ onChange: refreshCell });
+setUpScope({
+  onChange: () => {
+    rewindList();
+    refresh().catch(showFailure);
+  },
+});
+setUpList({ onChange: () => refreshList(fleet).catch(showFailure), onOpen: openBattery, onFailure: showFailure });
+setUpBattery({ onChange: () => refresh().catch(showFailure) });
 keepRefreshing();

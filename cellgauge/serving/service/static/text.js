@@ -4,10 +4,19 @@ export const byId = (id) => document.getElementById(id);
 export const count = (number) => number.toLocaleString("en");
 export const percent = (fraction, digits = 1) => (fraction === null ? "–" : `${(100 * fraction).toFixed(digits)}%`);
 export const wholePercent = (fraction) => `${Number((100 * fraction).toFixed(1))}%`;
-export const interval = (cell) => `${(100 * cell.soh_low).toFixed(1)}–${percent(cell.soh_high)}`;
+export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+export const sohOf = (battery) => battery.soh ?? battery.lowest_soh;
+export const health = (battery) => percent(battery.soh_measured ? sohOf(battery) : null);
+export const healthRange = ({ soh_measured: measured, soh_low: low, soh_high: high }) =>
+  measured ? `${(100 * low).toFixed(1)}–${percent(high)}` : "unmeasured";
 export const ratio = (number) => (number === null ? "–" : `${number.toFixed(2)}×`);
-export const flagsOf = (cell) => cell.flags.split("|").filter(Boolean);
-export const flagName = (flag) => flag.replaceAll("_", " ");
+export const flagsOf = (battery) => battery.flags.split("|").filter(Boolean);
+export const labelsOf = (battery) => Object.entries(battery.labels).map((label) => label.join(":"));
+export const spaced = (name) => name.replaceAll("_", " ").replace("soh", "SOH");
+export const unbroken = (text) => text.replaceAll(" ", "\u00a0");
+
+export const date = (unixSeconds) =>
+  `${new Date(1000 * unixSeconds).toLocaleString("en-GB", { timeZone: "UTC", dateStyle: "medium", timeStyle: "short" })} UTC`;
 
 export function duration(seconds) {
   const [unit, size] = [["d", 86400], ["h", 3600], ["min", 60]].find(([, size]) => seconds >= size) ?? ["s", 1];
@@ -26,7 +35,7 @@ export function element(tag, className, ...children) {
   return made;
 }
 
-export const flagBadge = (flag) => element("span", "flag", flagName(flag));
+export const flagBadge = (flag) => element("span", "flag", spaced(flag));
 
 /** Unchanged text is left alone, which keeps a selection and spares a screen reader the repeat. */
 export function setText(target, text) {

@@ -1,0 +1,1 @@
+"""Alerts: what raises and clears them, and how they are kept and shown."""
