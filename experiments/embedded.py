@@ -38,7 +38,8 @@ ESTIMATE = ["soc", "soc_std", "soh", "soh_low", "soh_high", *LIMITS, "discharge_
 COST = np.dtype(
     [(name, "<u4") for name in ("ticks", "stack_bytes", "state_bytes", "fitted")]
     + [(name, "<f4") for name in ESTIMATE]
-    + [("soh_class", "u1"), ("flags", "u1"), ("soh_measured", "?")],
+    + [(name, "u1") for name in ("soh_class", "flags", "discharge_limited_by", "charge_limited_by")]
+    + [("soh_measured", "?")],
     align=True,
 )
 

@@ -2,6 +2,8 @@
 
 import pandas as pd
 
+from cellgauge.serving.gauge.estimate import columns_of
+
 
 def as_table(estimates):
-    return pd.DataFrame(estimates).assign(soh_measured=[estimate.soh_measured for estimate in estimates])
+    return pd.DataFrame(map(columns_of, estimates))

@@ -44,6 +44,8 @@ class Conditions(NamedTuple):
     easing_per_a: tuple[float, float, float]
     soc_per_a: tuple[float, float, float]
     """How far each branch's current moves the surface SOC."""
+    offset_v: float
+    """Added to the OCV. It is zero unless a measured voltage has corrected the circuit."""
 
 
 class Elements(NamedTuple):
@@ -86,7 +88,15 @@ def conditions_at(circuit: Record, capacity_ah: float, temperature_c: float) -> 
         )
 
     soc_per_a = by_branch(circuit.diffusion_s, scale / (3600.0 * capacity_ah))
-    return Conditions(column, warmer, scale, by_branch(circuit.easing_per_a, 1.0), soc_per_a)
+    return Conditions(column, warmer, scale, by_branch(circuit.easing_per_a, 1.0), soc_per_a, 0.0)
+
+
+@kernel
+def adjusted(conditions: Conditions, factor: float, offset_v: float) -> Conditions:
+    """The same with this factor on the resistances and the diffusion, and this offset of the OCV."""
+    lead, scale = conditions.soc_per_a, factor * conditions.resistance_scale
+    soc_per_a = factor * lead[0], factor * lead[1], factor * lead[2]
+    return Conditions(conditions.column, conditions.warmer, scale, conditions.easing_per_a, soc_per_a, offset_v)
 
 
 @kernel
@@ -136,7 +146,7 @@ def look_up(circuit: Record, conditions: Conditions, soc: float) -> Elements:
         high = _between(tables[row + 1, column, table], tables[row + 1, column + 1, table], conditions.warmer)
         return _between(low, high, fuller)
 
-    ocv_v = _between(circuit.ocv_v[knot], circuit.ocv_v[knot + 1], above)
+    ocv_v = _between(circuit.ocv_v[knot], circuit.ocv_v[knot + 1], above) + conditions.offset_v
     branch_ohm = (scale * entry(1), scale * entry(2), scale * entry(3))
     return Elements(ocv_v, entry(HYSTERESIS_TABLE), scale * entry(0), branch_ohm, entry(ERROR_TABLE))
 

@@ -112,7 +112,7 @@ def _settle(
 def _conditions(circuit: Record, cell: Record) -> Conditions:
     usual = conditions_at(circuit, cell.capacity_ah, cell.temperature_c)
     scale = usual.resistance_scale * cell.resistance_factor
-    return Conditions(usual.column, usual.warmer, scale, usual.easing_per_a, usual.soc_per_a)
+    return Conditions(usual.column, usual.warmer, scale, usual.easing_per_a, usual.soc_per_a, 0.0)
 
 
 @kernel

@@ -49,6 +49,7 @@ def estimate(
     ] = None,
     resume: Annotated[bool, Option("--resume", help="Skip the logs whose results in DIR are up to date.")] = False,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    explain: Annotated[bool, Option("--explain", help="Add columns that say which power limit binds.")] = False,
     *,
     reading: "ReadOptions",
 ) -> None:
@@ -60,6 +61,7 @@ def estimate(
         "initial_soh_std": initial_soh_std,
         "horizon_s": horizon,
         "filter": filter_name,
+        "explain": explain,
     }
     with show_progress() as progress:
         from cellgauge.bundle.bundle import load

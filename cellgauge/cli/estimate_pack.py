@@ -30,6 +30,7 @@ def estimate_pack(
             metavar="COLUMN=GROUPS", help="The groups that a thermometer is on, as T1=1-3,7 or T2=none. Repeatable."
         ),
     ] = None,
+    explain: Annotated[bool, Option("--explain", help="Add columns that say which power limit binds.")] = False,
     *,
     reading: "ReadOptions",
 ) -> None:
@@ -42,7 +43,7 @@ def estimate_pack(
         progress("Estimating")
         start = {"initial_soc": initial_soc, "initial_soh": initial_soh, "horizon_s": horizon}
         layout, sensors = PackLayout.parse(pack), _placement(sensor or [])
-        summary = estimate_pack_file(load(bundle), log, layout, out, file_format, reading, sensors, **start)
+        summary = estimate_pack_file(load(bundle), log, layout, out, file_format, reading, sensors, explain, **start)
     header = ["Group", "SOC, %", "SOH, %", "90% interval", "Class", "Flags"]
     show_table("The last estimate of each group", header, map(_group_row, summary.groups))
     _show_pack(summary.pack)

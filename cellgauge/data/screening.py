@@ -28,6 +28,9 @@ SHORTEST_GAP_S = 120.0
 
 STEADY_STEPS, STEADY_SHARE, SLOWEST_LOGGER_S = 3, 0.1, 3700.0
 """This many long steps in a row, equal to within this share, are a slow logger's sampling and no longer gaps."""
+SLOW_STEP_S_AT_MOST_CURRENT = 18.0
+"""Such a step may move the charge of this time at the largest believable current, which is a quarter of the capacity.
+More would rest on a single reading, such as the first of a drive after hourly ones at rest."""
 
 
 def _gap_s(steps_under_load_s: Floats) -> float:
@@ -101,7 +104,8 @@ def screen(clock: Record, limits: Record, time_s: float, current_a: float, volta
     steady = abs(step_s - clock.long_step_s) <= STEADY_SHARE * clock.long_step_s
     clock.long_steps = min(clock.long_steps + 1, STEADY_STEPS) if steady else 1
     clock.long_step_s = step_s if step_s <= SLOWEST_LOGGER_S else 0.0
-    return (0 if clock.long_steps == STEADY_STEPS else GAP), step_s
+    small = abs(current_a) * step_s <= SLOW_STEP_S_AT_MOST_CURRENT * limits.max_current_a
+    return (0 if small and clock.long_steps == STEADY_STEPS else GAP), step_s
 
 
 @kernel

@@ -20,7 +20,7 @@ from cellgauge.errors import CellgaugeError
 from cellgauge.pipelines.batch.spool import Spool, cell_result_paths
 from cellgauge.pipelines.files.outputs import check_result_file
 from cellgauge.pipelines.files.results import record_batch, result_writer, text_column
-from cellgauge.serving.gauge.estimate import FLAG_TEXTS, Estimate, from_columns
+from cellgauge.serving.gauge.estimate import FLAG_TEXTS, TEXTS, Estimate, from_columns
 from cellgauge.serving.gauge.monitor import Monitor, run_columns
 
 EARLY_ROWS = 100
@@ -88,7 +88,9 @@ class _CellRun:
             self.usual_v = level(chunk.voltage_v)
             if self.usual_v > self.limits.max_voltage_v and self.counts.sum() >= EARLY_ROWS:
                 raise self._unbelievable()
-        batch = record_batch(columns | {"flags": text_column(FLAG_TEXTS, columns["flags"])})
+        batch = record_batch(
+            columns | {name: text_column(texts, columns[name]) for name, texts in TEXTS.items() if name in columns}
+        )
         self.last = batch[-1:].to_pylist()[0]
         return batch
 

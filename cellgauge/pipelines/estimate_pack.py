@@ -23,7 +23,7 @@ from cellgauge.errors import CellgaugeError, notice
 from cellgauge.estimators.power.limits import check_limit
 from cellgauge.pipelines.files.outputs import result_paths
 from cellgauge.pipelines.files.results import record_batch, result_writer, text_column
-from cellgauge.serving.gauge.estimate import FLAG_TEXTS
+from cellgauge.serving.gauge.estimate import EXPLANATIONS, TEXTS
 from cellgauge.serving.gauge.gauge import Gauge
 from cellgauge.serving.gauge.pack import PACK_ROW, track_pack
 
@@ -72,6 +72,7 @@ def estimate_pack(
     horizon_s: float | None = None,
     options: OptionsSource = None,
     sensors: Placement | None = None,
+    explain: bool = False,
 ) -> PackEstimate:
     """Estimate each series group's SOC and SOH, and the pack's usable charge, imbalance and power limits.
 
@@ -84,7 +85,7 @@ def estimate_pack(
         each group. Temperatures are optional.
     pack
         The layout, such as ``14s6p``.
-    initial_soc, initial_soh, horizon_s
+    initial_soc, initial_soh, horizon_s, explain
         As for `Monitor`. The guesses hold for every group.
     options
         `ReadOptions`, or a TOML file of them.
@@ -94,7 +95,7 @@ def estimate_pack(
     """
     bundle = bundle if isinstance(bundle, Bundle) else load(bundle)
     layout = PackLayout.parse(str(pack))
-    stretches = _estimate(bundle, log, layout, options, sensors, initial_soc, initial_soh, horizon_s)
+    stretches = _estimate(bundle, log, layout, options, sensors, explain, initial_soc, initial_soh, horizon_s)
     return PackEstimate(*(pa.Table.from_batches(batches).to_pandas() for batches in zip(*stretches, strict=True)))
 
 
@@ -106,6 +107,7 @@ def estimate_pack_file(
     extension: str,
     options: OptionsSource = None,
     sensors: Placement | None = None,
+    explain: bool = False,
     **start: float | None,
 ) -> PackSummary:
     """Estimate a log and, with `out`, write both tables there. `start` holds `estimate_pack`'s guesses and horizon."""
@@ -113,7 +115,7 @@ def estimate_pack_file(
     paths = result_paths([log, log], out, extension, names) if out else []
     with ExitStack() as files:
         writers: list[Any] = []
-        for batches in _estimate(bundle, log, layout, options, sensors, **start):
+        for batches in _estimate(bundle, log, layout, options, sensors, explain, **start):
             writers = writers or [
                 files.enter_context(result_writer(path, batch.schema))
                 for path, batch in zip(paths, batches, strict=False)
@@ -130,6 +132,7 @@ def _estimate(
     layout: PackLayout,
     options: OptionsSource,
     sensors: Placement | None,
+    explain: bool,
     initial_soc: float | None = None,
     initial_soh: float | None = None,
     horizon_s: float | None = None,
@@ -151,14 +154,15 @@ def _estimate(
         rows = groups.ravel()
         keys = {"time_s": rows["time_s"], "group": np.tile(log.groups, len(pack))}
         yield (
-            _batch({name: pack[name] for name in PACK_ROW.fields or ()}),
+            _batch({name: pack[name] for name in PACK_ROW.fields or () if explain or name not in EXPLANATIONS}),
             _batch(keys | {name: rows[name] for name in GROUP_COLUMNS}),
         )
     _report_unread(log, read)
 
 
 def _batch(columns: Mapping[str, NDArray[Any]]) -> pa.RecordBatch:
-    return record_batch({**columns, "flags": text_column(FLAG_TEXTS, columns["flags"])})
+    texts = {name: text_column(TEXTS[name], columns[name]) for name in TEXTS.keys() & columns.keys()}
+    return record_batch({**columns, **texts})
 
 
 def _report_unread(log: PackLog, read: NDArray[np.bool_]) -> None:

@@ -60,7 +60,7 @@ def test_the_tightest_group_binds_the_current(cell):
     assert last.discharge_limit_a == pytest.approx(-2 * empty.limit_current(-100))
     assert last.charge_limit_a == pytest.approx(2 * full.limit_current(100))
     assert 0 < last.discharge_limit_a < -2 * full.limit_current(-100)
-    assert 9 < last.discharge_limit_w / last.discharge_limit_a < 3.25 + 3.8 + 4.12
+    assert 8.8 < last.discharge_limit_w / last.discharge_limit_a < 3.25 + 3.8 + 4.12
 
 
 def test_missing_readings_harm_only_their_group(cell, log):

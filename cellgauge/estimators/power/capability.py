@@ -8,7 +8,7 @@ the operating limits. In each direction, with the symbols of `hold.py`:
 3. If voltage recovery could put a worse voltage before the end, search again over the whole simulated hold.
 4. P = I min(V) can be held, as it never draws more than I. Where it is too cautious, simulate a constant power.
 
-The kernels take the plain cell state, whichever filter made it.
+The kernels take the plain cell state, whichever filter made it, and a `Correction` of the circuit from `feedback.py`.
 """
 
 import math
@@ -24,6 +24,7 @@ from cellgauge.cell.circuit import (
     SOC,
     Conditions,
     Elements,
+    adjusted,
     clip,
     conditions_at,
     easing,
@@ -32,11 +33,12 @@ from cellgauge.cell.circuit import (
     overpotential,
     retention,
     surface_soc,
+    terminal_voltage,
 )
 from cellgauge.cell.model import BRANCHES, TABLE_SOC
+from cellgauge.estimators.power.feedback import DERATING_STDS, FEEDBACK, LONGEST_DRIFT_S, Correction
 from cellgauge.estimators.power.hold import CellState, Hold, Trial, largest_current, starting_voltage, stepped
 
-DERATING_STDS = 2.0
 STEPS = 12
 """Of a simulated hold."""
 TARGET_UTILISATION = 0.996
@@ -52,7 +54,22 @@ TAPER_K = 5.0
 HELD_SAMPLES, RAMP_SAMPLES = 3, 10
 """Bad samples are counted rather than timed, since their time may be what is wrong."""
 
-POWER_STATE = np.dtype([("discharge_w", "f8"), ("charge_w", "f8"), ("bad_samples", "i8")])
+BINDING_SHARE = 0.99
+"""A limit binds if the current is within this share of what that limit alone allows."""
+
+BINDING_NAMES = ("sensor", "voltage", "current", "soc", "temperature")
+BY_SENSOR, BY_VOLTAGE, BY_CURRENT, BY_SOC, BY_TEMPERATURE = range(5)
+
+POWER_STATE = np.dtype(
+    [
+        ("discharge_w", "f8"),
+        ("charge_w", "f8"),
+        ("bad_samples", "i8"),
+        ("discharge_limited_by", "i8"),
+        ("charge_limited_by", "i8"),
+        ("feedback", FEEDBACK),
+    ]
+)
 """The limits at the last good sample, and the run of bad ones since. All zeros allows no power."""
 
 
@@ -67,12 +84,14 @@ class Horizon(NamedTuple):
 
 
 class Capability(NamedTuple):
-    """What a cell can hold. All four are magnitudes."""
+    """What a cell can hold, as magnitudes, and which of `BINDING_NAMES` keeps it from more."""
 
     discharge_a: float
     charge_a: float
     discharge_w: float
     charge_w: float
+    discharge_limited_by: int
+    charge_limited_by: int
 
 
 @kernel
@@ -92,21 +111,26 @@ def capability(
     soc_std: float,
     capacity_ah: float,
     temperature_c: float,
+    correction: Correction,
 ) -> Capability:
-    """The limits of a cell in this state. A `soc_std` of zero gives them before derating.
+    """The limits of a cell in this state. A `soc_std` of zero and `UNCORRECTED` give the circuit's own.
 
     Discharge is worked out for an emptier cell and charge for a fuller one. A NaN temperature is limited by nothing.
     """
-    conditions = conditions_at(circuit, capacity_ah, temperature_c)
+    scaled = adjusted(conditions_at(circuit, capacity_ah, temperature_c), correction.factor, 0.0)
     history = state[BRANCH], state[BRANCH + 1], state[BRANCH + 2], state[HYSTERESIS]
-    per_coulomb, shares = 1.0 / (3600.0 * capacity_ah), easing(conditions, state)
+    per_coulomb, shares = 1.0 / (3600.0 * capacity_ah), easing(scaled, state)
     share, limit_loss_w = _thermal_allowance(limits, horizon, temperature_c)
-    ocv_v = look_up(circuit, conditions, state[SOC]).ocv_v if limit_loss_w < math.inf else 0.0
+    ocv_v = look_up(circuit, scaled, state[SOC]).ocv_v if limit_loss_w < math.inf else 0.0
 
-    def limit(sign: float, limit_v: float, limit_a: float, limit_soc: float) -> tuple[float, float, float]:
+    def limit(sign: float, limit_v: float, limit_a: float, limit_soc: float) -> tuple[float, float, float, int]:
         cell: CellState = (state[SOC] + sign * DERATING_STDS * soc_std, *history)
+        conditions = _through_reading(circuit, scaled, cell, correction, sign, horizon)
         start = look_up(circuit, conditions, surface_soc(conditions, cell))
-        unloaded_v, headroom_soc = _voltage(start, shares, cell, 0.0), sign * (limit_soc - cell[SOC])
+        # Full and empty are where the voltage says, so with a reading they need no margin for the doubt about SOC.
+        by_voltage = correction.voltage_v != 0.0 and not 0.0 < limit_soc < 1.0
+        headroom_soc = sign * (limit_soc - (state[SOC] if by_voltage else cell[SOC]))
+        unloaded_v = _voltage(start, shares, cell, 0.0)
         hold = Hold(
             sign,
             horizon.duration_s,
@@ -120,15 +144,41 @@ def capability(
             headroom_soc,
             limit_loss_w,
         )
-        current_a, power_w = _limit(circuit, conditions, horizon, hold, start)
-        return current_a, clip(power_w, 0.0, limit_a * limits.max_voltage_v), unloaded_v
+        current_a, power_w, end_v = _limit(circuit, conditions, horizon, hold, start)
+        tapered = limit_a < (limits.max_charge_a if sign > 0.0 else limits.max_discharge_a)
+        binding = _binding(hold, current_a, end_v, tapered)
+        return current_a, clip(power_w, 0.0, limit_a * limits.max_voltage_v), unloaded_v, binding
 
     most_charge_a = 0.0 if temperature_c < limits.min_charge_temperature_c else share * limits.max_charge_a
-    discharge_a, discharge_w, low_v = limit(-1.0, limits.min_voltage_v, share * limits.max_discharge_a, limits.min_soc)
-    charge_a, charge_w, high_v = limit(1.0, limits.max_voltage_v, most_charge_a, limits.max_soc)
+    most_discharge_a = share * limits.max_discharge_a
+    discharge_a, discharge_w, low_v, discharge_by = limit(-1.0, limits.min_voltage_v, most_discharge_a, limits.min_soc)
+    charge_a, charge_w, high_v, charge_by = limit(1.0, limits.max_voltage_v, most_charge_a, limits.max_soc)
     # The same watts take more current at a lower voltage, so charge power too uses the emptier cell's voltage.
     charge_w = clip(charge_w - charge_a * (high_v - low_v), 0.0, charge_w)
-    return Capability(discharge_a, charge_a, discharge_w, charge_w)
+    return Capability(discharge_a, charge_a, discharge_w, charge_w, discharge_by, charge_by)
+
+
+@kernel
+def _through_reading(
+    circuit: Record, conditions: Conditions, cell: CellState, correction: Correction, sign: float, horizon: Horizon
+) -> Conditions:
+    """Shift the circuit to pass through the measured voltage, and on by any drift toward this direction's limit."""
+    if correction.voltage_v == 0.0:
+        return conditions
+    drift_v = max(sign * correction.drift_v_per_s, 0.0) * min(horizon.duration_s, LONGEST_DRIFT_S)
+    error_v = correction.voltage_v - terminal_voltage(circuit, conditions, cell, correction.current_a)
+    return adjusted(conditions, 1.0, error_v + sign * drift_v)
+
+
+@kernel
+def _binding(hold: Hold, current_a: float, end_v: float, tapered: bool) -> int:
+    """Which limit a hold at this current meets. `tapered` says that temperature has lowered the current's rating."""
+    if current_a >= BINDING_SHARE * hold.limit_a:
+        return BY_TEMPERATURE if tapered else BY_CURRENT
+    if current_a * hold.duration_s * hold.soc_per_coulomb >= BINDING_SHARE * hold.headroom_soc:
+        return BY_SOC
+    loss_w = current_a * hold.sign * (end_v - hold.ocv_v)
+    return BY_TEMPERATURE if loss_w >= BINDING_SHARE**2 * hold.limit_loss_w else BY_VOLTAGE
 
 
 @kernel
@@ -163,18 +213,18 @@ def _voltage(elements: Elements, shares: tuple[float, float, float], cell: CellS
 @kernel
 def _limit(
     circuit: Record, conditions: Conditions, horizon: Horizon, hold: Hold, start: Elements
-) -> tuple[float, float]:
-    """The current limit and the power limit in one direction."""
+) -> tuple[float, float, float]:
+    """The current limit and the power limit in one direction, and the voltage at that current's end."""
     sign, headroom_v = hold.sign, hold.sign * (hold.limit_v - hold.unloaded_v)
     if not (headroom_v > 0.0 and hold.limit_a > 0.0 and hold.headroom_soc > 0.0):
-        return 0.0, 0.0
+        return 0.0, 0.0, hold.unloaded_v
     soc_per_a, most_a = hold.duration_s * hold.soc_per_coulomb, min(hold.limit_a, headroom_v / hold.r0_ohm)
     current_a = min(most_a, hold.headroom_soc / soc_per_a)
     end_v, recovery_v = _predict_end(circuit, conditions, horizon, hold, start, current_a)
     if not sign * (hold.limit_v - end_v) >= 0.0 or hold.limit_loss_w < math.inf:
         current_a = largest_current(circuit, conditions, hold, Trial(False, 1, 0.0, 1.0), current_a, current_a)[0]
         if current_a == 0.0:
-            return 0.0, 0.0
+            return 0.0, 0.0, hold.unloaded_v
         end_v, recovery_v = _predict_end(circuit, conditions, horizon, hold, start, current_a)
 
     # How far the voltage moves after the ohmic step, and how far it may lie beyond its end value on the way.
@@ -194,7 +244,7 @@ def _limit(
         simulated_w = _simulated_power(circuit, conditions, hold, margin_v, power_w, most_a)
         blend = min(underestimate / TOLERATED_UNDERESTIMATE - 1.0, 1.0)  # keeps the limit continuous
         power_w += blend * max(simulated_w - power_w, 0.0)
-    return current_a, power_w
+    return current_a, power_w, end_v
 
 
 @kernel

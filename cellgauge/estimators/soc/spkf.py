@@ -26,7 +26,7 @@ from cellgauge.cell.circuit import (
     surface_soc,
 )
 from cellgauge.cell.model import BRANCHES
-from cellgauge.data.screening import SENSOR_STUCK
+from cellgauge.data.screening import SENSOR_STUCK, SHORTEST_GAP_S
 from cellgauge.estimators.soc.belief import WIDEST_STD, reported_std
 from cellgauge.estimators.soc.search import search_soc
 from cellgauge.estimators.soc.state import (
@@ -60,8 +60,12 @@ CAPACITY_SOC = 5.0
 
 COUNT_STD = 0.003
 """The error of counting one whole capacity, apart from offset and capacity."""
+SLOW_STEP_VARIANCE = 1 / 3
+"""The mean square of a uniform share of a step."""
 LEAST_CAPACITY_STD = 0.001
 LEAST_ERROR_VARIANCE = 0.001
+SOC_SHIFT_PER_FADE, CLASS_REACH = 0.5, 0.05
+"""How far fade moves the middle of the OCV curve, and the fade that a class's own errors already allow for."""
 FOLLOW_S = 60.0
 FOLLOW_DEADBAND = 0.02
 """A smaller change of capacity, or of its deviation, is not followed. It counts standard deviations."""
@@ -108,14 +112,18 @@ def spkf_soc(state: Record) -> tuple[float, float]:
 
 
 @kernel
-def soc_variance(state: Record, further_std_ah: float) -> float:
+def soc_variance(state: Record, circuit: Record, further_std_ah: float) -> float:
     """SOC's variance if the capacity has a further error, which the filter is not to look for in the voltage.
 
     That suits a capacity which is most likely right, but may be far off: looking would spoil the count for nothing.
+    A cell so far from its circuit's capacity also has the middle of its OCV curve elsewhere.
     """
-    covariance = state.covariance
+    covariance, soc = state.covariance, clip(state.mean[SOC], 0.0, 1.0)
     sensitivity = covariance[SOC, CAPACITY] / max(covariance[CAPACITY, CAPACITY], LEAST_ERROR_VARIANCE)
-    return covariance[SOC, SOC] + (sensitivity * further_std_ah / state.capacity_std_ah) ** 2
+    beyond_class = max(abs(state.capacity_ah / circuit.capacity_ah - 1.0) - CLASS_REACH, 0.0)
+    unknown_fade = (further_std_ah / circuit.capacity_ah) ** 2 + beyond_class**2
+    displaced = unknown_fade * (SOC_SHIFT_PER_FADE * 4.0 * soc * (1.0 - soc)) ** 2
+    return covariance[SOC, SOC] + (sensitivity * further_std_ah / state.capacity_std_ah) ** 2 + displaced
 
 
 @kernel
@@ -245,6 +253,8 @@ def _predict(state: Record, circuit: Record, step_s: float, current_a: float) ->
 
     lost = max(mean[BIAS] ** 2 - LOST_BIAS**2, 0.0)
     covariance[SOC, SOC] += COUNT_STD**2 * used + LOST_VARIANCE_PER_S * step_s * lost
+    if step_s > SHORTEST_GAP_S:  # nobody saw when in so long a step the current changed
+        covariance[SOC, SOC] += SLOW_STEP_VARIANCE * (per_a * (current_a - state.last_current_a)) ** 2
     for branch in range(1, BRANCHES):
         size_a = abs(mean[BRANCH + branch])
         std_a = BRANCH_DOUBT * size_a**2 / (size_a + FITTED_BRANCH_RMS * circuit.branch_rms_a[branch] + LEAST_BRANCH_A)

@@ -21,6 +21,10 @@ ELECTRODES = np.dtype([("positive_v", "f8", (ELECTRODE_POINTS,)), ("negative_v",
 REACH, SPACING = 9, 0.025
 """The capacities tried: this many to either side of the estimate, this far apart."""
 LEAST_CAPACITY = 0.2
+POOR_MISFIT, FAR_POINTS = 0.4, 12
+"""A poor fit to this many points may be a false minimum. Fewer have too many."""
+FAR, FAR_MISFIT_SHARE = 0.33, 0.4
+"""A fit this far away takes its place if it leaves only this share of the misfit."""
 WEIGHING_STD = 0.07
 """The likelihood is summed up as the Gaussian that would change a belief of this width as it does."""
 WEAKEST_STD = 0.15
@@ -60,9 +64,18 @@ class _Work(NamedTuple):
     """The normal equations, with their right-hand side as one more row."""
 
 
-@large_kernel
+@kernel
 def fit_capacity(state: Record, electrodes: Record, estimate: float) -> OcvFit:
-    """Fit the ring of `ocv_points`, around an estimate of capacity."""
+    """Fit the ring of `ocv_points` around an estimate of capacity, and far from it too if that fits poorly."""
+    near = _fit_around(state, electrodes, estimate)
+    if state.points < FAR_POINTS or not near.misfit > POOR_MISFIT:
+        return near
+    far = _fit_around(state, electrodes, estimate + (-FAR if estimate > 2.0 * FAR else FAR))
+    return far if far.misfit < FAR_MISFIT_SHARE * near.misfit else near
+
+
+@large_kernel
+def _fit_around(state: Record, electrodes: Record, estimate: float) -> OcvFit:
     points = state.ring[: state.points].astype(np.float64)
     for column in (CHARGE, HOURS):
         points[:, column] -= points[:, column].mean()

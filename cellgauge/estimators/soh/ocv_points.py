@@ -10,6 +10,7 @@ import numpy as np
 
 from cellgauge._compile import kernel
 from cellgauge._types import Record
+from cellgauge.cell.circuit import HYSTERESIS
 from cellgauge.estimators.soh.polarisation import Polarisation
 
 POINTS = 24
@@ -20,10 +21,10 @@ EARLY_STRIDE, POINT_STRIDE, LAST_STRIDE = 3, 12, 2
 POINT_SPAN, LEAST_THROUGHPUT, MOST_THROUGHPUT = 0.060001, 0.020001, 0.180001
 """Over the reference capacity: a point ends after this much net charge, or after the most throughput. They are not
 round, or rounding would decide where logged currents add up to them exactly, one way here and another in C."""
-POINT_SPAN_SHARE = 0.04
-"""It also ends when the OCV has moved by this share, since a mean says little where the curve bends sharply."""
+POINT_SPAN_SHARE, POINT_SPAN_STDS = 0.04, 3.0
+"""It also ends when the OCV has moved this far beyond its error, since a mean says little where the curve bends."""
 
-SLEEP_SHARE, SLEEP_STDS = 0.005, 3.0
+SLEEP_SHARE, SLEEP_STDS = 0.002, 2.0
 """The OCV may change this much across a gap, beyond its error, before the cell is taken to have been used."""
 UNCOVERED_SHARE = 0.4
 """The relative error of the polarisation in conditions that the circuit was not fitted to."""
@@ -59,7 +60,7 @@ OCV_POINTS = np.dtype(
 @kernel
 def see_ocv(seen: Record, circuit: Record, polarisation: Polarisation, covered: bool, voltage_v: float) -> None:
     """Fill in a `SEEN_OCV`."""
-    seen.ocv_v = voltage_v - polarisation.drop_v - polarisation.hysteresis_v
+    seen.ocv_v = voltage_v - polarisation.drop_v - polarisation.hysteresis_v * polarisation.cell[HYSTERESIS]
     seen.drop_v, seen.lead = polarisation.drop_v, polarisation.lead
     rested = polarisation.error_v**2 + (LEAST_ERROR_SHARE * voltage_v) ** 2
     seen.variance = rested + ((circuit.slow_share if covered else UNCOVERED_SHARE) * polarisation.size_v) ** 2
@@ -78,7 +79,7 @@ def add_sample(state: Record, seen: Record, step_s: float, gap: bool, broken: bo
     moved = hours * c_rate
 
     ends = gap or abs(state.charge + moved) > POINT_SPAN or state.throughput > MOST_THROUGHPUT
-    bends = abs(ocv_v - state.mean[OCV]) > POINT_SPAN_SHARE * ocv_v + SLEEP_STDS * math.sqrt(variance)
+    bends = abs(ocv_v - state.mean[OCV]) > POINT_SPAN_SHARE * ocv_v + POINT_SPAN_STDS * math.sqrt(variance)
     due = False
     if state.weight > 0.0 and (broken or ((ends or bends) and state.throughput > LEAST_THROUGHPUT)):
         _close_point(state)

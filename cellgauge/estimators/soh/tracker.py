@@ -42,12 +42,12 @@ LEAST_PACE_STD = 0.003
 """Fade per rated capacity of throughput. However slowly the lab's cells aged, one in service may do so this fast."""
 PACE_MEMORY, OFFSET_MEMORY = 60.0, 200.0
 """Charge throughput, in rated capacities, after which the pace and the offsets have become others."""
-WIDEST_STD, LAST_ROOM = 0.12, 0.25
+WIDEST_SOH_STD, LAST_ROOM = 0.12, 0.25
 """Use without evidence takes the doubt no further, and the pace fades out over this last share of its variance."""
 
 RECOVERY_S, RELAPSE, RECOVERY_DOUBT = 40 * 3600.0, 12.0, 1.0
 """A cell regains some capacity over a rest of this length, and loses it again over this throughput."""
-CONFIRMING_SAMPLES = 5
+CONFIRMING_SAMPLES = 30
 """A gap counts as time passed once this many samples have gone on from it. Until then it may be a wrong date."""
 
 NESTED_SHARE = 0.65
@@ -217,8 +217,12 @@ def _drift(state: Record, belief: Record, spec: Record, elapsed_s: float) -> tup
     pace_std, kept = max(spec.fade, LEAST_PACE_STD), PACE_MEMORY / (PACE_MEMORY + throughput)
     variance = spec.wander_std**2 * throughput + spec.yearly_std**2 * elapsed_s / YEAR_S
     variance += (RECOVERY_DOUBT * recovered) ** 2 + (pace_std * throughput) ** 2 * kept * (1.0 - kept)
-    room = max(1.0 - belief.covariance[SOH, SOH] / WIDEST_STD**2, 0.0)
-    return recovered, min(variance, room * WIDEST_STD**2), -pace_std * throughput * kept * min(room / LAST_ROOM, 1.0)
+    room = max(1.0 - belief.covariance[SOH, SOH] / WIDEST_SOH_STD**2, 0.0)
+    return (
+        recovered,
+        min(variance, room * WIDEST_SOH_STD**2),
+        -pace_std * throughput * kept * min(room / LAST_ROOM, 1.0),
+    )
 
 
 @large_kernel

@@ -21,7 +21,7 @@ _COLUMNS = {
     "rows": int,
     **{f"{flag}_rows": int for flag in FLAG_NAMES},
     **dict.fromkeys(("source", "result", "bundle_id", "error"), str),
-    **Estimate.__annotations__,
+    "soh_measured": bool,
 }
 
 

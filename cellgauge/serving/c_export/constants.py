@@ -10,7 +10,7 @@ import numpy as np
 
 from cellgauge.cell import circuit, electrodes, model
 from cellgauge.data import screening
-from cellgauge.estimators.power import capability, hold, limits
+from cellgauge.estimators.power import capability, feedback, hold, limits
 from cellgauge.estimators.soc import belief as soc_belief
 from cellgauge.estimators.soc import search, spkf, state, stuck
 from cellgauge.estimators.soh import belief, classes, counting, ocv_fit, ocv_points, plausibility, polarisation, tracker
@@ -42,6 +42,7 @@ PREFIXES: dict[ModuleType, str] = {
     stuck: "CG_STUCK_",
     limits: "CG_",
     capability: "CG_POWER_",
+    feedback: "CG_FEEDBACK_",
     hold: "CG_HOLD_",
     health_passes: "CG_",
     charge_pass: "CG_",

@@ -9,7 +9,7 @@ from cellgauge.bundle.bundle import Bundle
 from cellgauge.cell.simulate import simulate
 from cellgauge.data.log import Log
 from cellgauge.serving.c_export.syntax import Code, definition, initialiser
-from cellgauge.serving.gauge.estimate import FLAG_TEXTS
+from cellgauge.serving.gauge.estimate import TEXTS
 from cellgauge.serving.gauge.monitor import Monitor
 
 _REST, _DISCHARGE, _CHARGE = 12, 90, 48
@@ -60,6 +60,6 @@ def _vector(monitor: Monitor, time_s: float, *readings: float) -> Code:
     limits_a = [abs(monitor.limit_current(request_a)) for request_a in (-math.inf, math.inf)]
     fractions = [now.soc, now.soc_std, now.soh, now.soh_low, now.soh_high]
     limits = [now.discharge_limit_w, now.charge_limit_w, *limits_a]
-    labels = [now.soh_class, FLAG_TEXTS.index(now.flags), now.soh_measured]
+    labels = [now.soh_class, *(texts.index(getattr(now, name)) for name, texts in TEXTS.items()), now.soh_measured]
     expected = [*(round(value, 5) for value in fractions + limits), *labels]
     return Code(f"{{{initialiser(sample, 1)},\n     {{{', '.join(map(initialiser, expected))}}}}}")

@@ -18,8 +18,9 @@ def put_samples(rows: Records, samples: Floats) -> None:
 
 @kernel
 def take_estimates(rows: Records, start: int, columns: tuple[NDArray[Any], ...]) -> None:
-    """Copy rows into a column for each of `COLUMNS`. NumPy would go through the rows once per column."""
-    time_s, soc, soc_std, soh, soh_low, soh_high, soh_class, discharge_w, charge_w, flags, measured = columns
+    """Copy rows into a column for each of `FIELDS`. NumPy would go through the rows once per column."""
+    time_s, soc, soc_std, soh, soh_low, soh_high, soh_class, discharge_w, charge_w, flags = columns[:10]
+    discharge_by, charge_by, measured = columns[10:]
     for index, row in enumerate(rows, start):
         time_s[index], soc[index], soc_std[index], flags[index] = row.time_s, row.soc, row.soc_std, row["flags"]
         soh[index], soh_low[index], soh_high[index], soh_class[index] = (
@@ -29,4 +30,5 @@ def take_estimates(rows: Records, start: int, columns: tuple[NDArray[Any], ...])
             row.soh_class,
         )
         discharge_w[index], charge_w[index] = row.discharge_limit_w, row.charge_limit_w
+        discharge_by[index], charge_by[index] = row.discharge_limited_by, row.charge_limited_by
         measured[index] = row.soh_measured

@@ -5,6 +5,7 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 from cellgauge.data.screening import FLAG_NAMES
+from cellgauge.estimators.power.capability import BINDING_NAMES
 from cellgauge.serving.gauge.rows import ROW
 
 
@@ -31,39 +32,58 @@ class Estimate(_Values):
 
     Attributes
     ----------
+    discharge_limited_by, charge_limited_by
+        Which limit binds: ``voltage``, ``current``, ``soc``, ``temperature``, or ``sensor`` after a fault.
+        A table has these two only from ``Monitor(explain=True)``.
     soh_measured
         False while SOH is only the prior, or the initial guess.
     """
 
+    discharge_limited_by: str = ""
+    charge_limited_by: str = ""
     soh_measured: bool = False
 
     def __repr__(self) -> str:
-        return f"Estimate({', '.join(f'{name}={value!r}' for name, value in columns_of(self).items())})"
+        return f"Estimate({', '.join(f'{name}={value!r}' for name, value in _fields_of(self).items())})"
 
     def _replace(self, /, **changes: Any) -> "Estimate":
-        if unknown := changes.keys() - COLUMNS.keys():
+        if unknown := changes.keys() - FIELDS.keys():
             raise ValueError(f"Got unexpected field names: {sorted(unknown)}")
-        return from_columns(columns_of(self) | changes)
+        return from_columns(_fields_of(self) | changes)
 
 
-COLUMNS: dict[str, type] = _Values.__annotations__ | Estimate.__annotations__
-"""The name and type of each column of a table of estimates, in order."""
+FIELDS: dict[str, type] = _Values.__annotations__ | Estimate.__annotations__
+"""The name and type of all that an estimate holds, in order."""
+
+EXPLANATIONS = ("discharge_limited_by", "charge_limited_by")
+COLUMNS = {name: kind for name, kind in FIELDS.items() if name not in EXPLANATIONS}
+"""Those that a table has unasked. Programs count on `flags` being its only text."""
 
 FLAG_TEXTS = tuple(
     "|".join(name for bit, name in enumerate(FLAG_NAMES) if flags >> bit & 1) for flags in range(2 ** len(FLAG_NAMES))
 )
 """The text of each combination of flag bits."""
 
+TEXTS = {"flags": FLAG_TEXTS, "discharge_limited_by": BINDING_NAMES, "charge_limited_by": BINDING_NAMES}
+"""The columns of text, and what the numbers that rows hold for them stand for."""
+
 _ROW_FIELDS = list(ROW.fields or ())
 _numbers_of = itemgetter(*map(_ROW_FIELDS.index, Estimate._fields[:-1]))
-_FLAGS, _MEASURED = _ROW_FIELDS.index("flags"), _ROW_FIELDS.index("soh_measured")
+_labels_of = itemgetter(*map(_ROW_FIELDS.index, ("flags", *Estimate.__annotations__)))
 
 
 def estimate_of(row: tuple[Any, ...]) -> Estimate:
     """The estimate in a filled-in row."""
-    estimate = Estimate._make((*_numbers_of(row), FLAG_TEXTS[row[_FLAGS]]))
-    estimate.soh_measured = row[_MEASURED]
+    flags, discharge_by, charge_by, measured = _labels_of(row)
+    estimate = Estimate._make((*_numbers_of(row), FLAG_TEXTS[flags]))
+    estimate.discharge_limited_by, estimate.charge_limited_by = BINDING_NAMES[discharge_by], BINDING_NAMES[charge_by]
+    estimate.soh_measured = measured
     return estimate
+
+
+def _fields_of(estimate: Estimate) -> dict[str, Any]:
+    """All that an estimate holds."""
+    return {name: getattr(estimate, name) for name in FIELDS}
 
 
 def columns_of(estimate: Estimate) -> dict[str, Any]:
@@ -74,5 +94,5 @@ def columns_of(estimate: Estimate) -> dict[str, Any]:
 def from_columns(columns: Mapping[str, Any]) -> Estimate:
     """The reverse of `columns_of`."""
     estimate = Estimate._make(columns[name] for name in Estimate._fields)
-    vars(estimate).update({name: columns[name] for name in Estimate.__annotations__})
+    vars(estimate).update({name: columns[name] for name in Estimate.__annotations__ if name in columns})
     return estimate

@@ -47,7 +47,8 @@ class Gauge:
         for name in ("sample_limits", "ranges", "windows", "knee", "health"):
             if part := getattr(manifest, name):
                 self.constants[name] = part.pack()
-        self.constants["covered"] = manifest.ranges.joined(manifest.characterised_ranges).pack()
+        covered = manifest.ranges.joined(manifest.characterised_ranges)
+        self.constants["covered"], self.constants["coldest_c"] = covered.pack(), np.float64(covered.min_temperature_c)
         reference = bundle.characterised or bundle.circuits[0]
         self.constants["reference"] = pack_circuits([reference])[0]
         self.constants["electrodes"] = split_ocv(reference.ocv_v)
@@ -98,6 +99,7 @@ class Gauge:
         record["health"]["soh_class"] = min(record["health"]["soh_class"], len(self.circuits))
         for part in ("windowing", "count", "resistance", "ocv_points", "plausibility"):
             record[part] = np.zeros((), STATE[part])
+        record["power"]["feedback"] = np.zeros((), STATE["power"]["feedback"])
         record["strangeness"] = record["health"]["strange_duty"] = 0.0
         record["bundle_id"] = self.bundle_id
 

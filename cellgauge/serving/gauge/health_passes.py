@@ -20,8 +20,8 @@ from cellgauge.estimators.soh.classes import hold_class
 from cellgauge.estimators.soh.counting import count_capacity
 from cellgauge.estimators.soh.ocv_fit import fit_capacity
 from cellgauge.estimators.soh.ocv_points import add_sample, see_ocv
-from cellgauge.estimators.soh.plausibility import BROKEN, PASSED_OVER, judge_sample
-from cellgauge.estimators.soh.polarisation import keep_polarisation, polarise
+from cellgauge.estimators.soh.plausibility import BROKEN, PASSED_OVER, judge_sample, miss_sample, plausible_temperature
+from cellgauge.estimators.soh.polarisation import after_unseen_use, keep_polarisation, polarise
 from cellgauge.estimators.soh.ranges import outside
 from cellgauge.estimators.soh.tracker import (
     add_ocv_fit,
@@ -60,6 +60,7 @@ def find_evidence(states: Records, packed: Records, rows: Records, bounds: Bound
             row.flags, row.window, row.new_run, row.drawn = flags, -1, False, math.nan
             if flags == BAD_SAMPLE:
                 row.temperature_c = screen_temperature(row.temperature_c)
+                miss_sample(state.plausibility)
                 continue
             _check_sensors(state, constants, row, first)
             if row.verdict == PASSED_OVER or not constants.learned:
@@ -83,13 +84,16 @@ def _check_sensors(state: Record, constants: Record, row: Record, first: bool) -
     if is_impossible_temperature(row.temperature_c):
         state.thermometer_failed, row.temperature_c = not math.isnan(polarisation.temperature_c), math.nan
     elif not math.isnan(row.temperature_c):
-        state.thermometer_failed, polarisation.temperature_c = 0, row.temperature_c
+        state.thermometer_failed = 0
+        polarisation.temperature_c = plausible_temperature(polarisation.temperature_c, row.temperature_c, row.step_s)
     row.thermometer_failed = state.thermometer_failed != 0
 
     unseen = row["flags"] & GAP != 0 or checks.voltage_v == 0.0
     row.trusted_s = row.step_s + checks.passed_over_s
     step_s = math.inf if first else row.trusted_s
     seen = polarise(polarisation, reference, step_s, unseen, row.current_a, polarisation.temperature_c)
+    if unseen and checks.voltage_v != 0.0:
+        seen = after_unseen_use(seen, row.voltage_v - seen.drop_v - (checks.voltage_v - checks.drop_v), row.voltage_v)
     row.verdict = judge_sample(checks, reference, seen, row.step_s, unseen, row.current_a, row.voltage_v)
     if row.verdict != PASSED_OVER:
         keep_polarisation(polarisation, seen)

@@ -18,7 +18,7 @@ from cellgauge.estimators.soh.resistance import resistance_ratio
 from cellgauge.serving.gauge.charge_pass import present_capability
 from cellgauge.serving.gauge.columns import put_samples, take_estimates
 from cellgauge.serving.gauge.dates import continued_time_s
-from cellgauge.serving.gauge.estimate import COLUMNS, FLAG_TEXTS, Estimate, estimate_of
+from cellgauge.serving.gauge.estimate import COLUMNS, FIELDS, TEXTS, Estimate, estimate_of
 from cellgauge.serving.gauge.gauge import INITIAL_SOC_STD, INITIAL_SOH_STD, Gauge
 from cellgauge.serving.gauge.rows import ROW
 from cellgauge.serving.gauge.state import SavedFilter, decode_any_state, encode_state
@@ -58,6 +58,8 @@ class Monitor:
         What `cellgauge.tune_noise` returned, or its file, for the EKFs and the UKF.
     state
         What `save_state` returned, to carry on from there. It may come from another bundle of the same rated capacity.
+    explain
+        Whether `run` also gives the columns that say which limit binds.
     """
 
     def __init__(
@@ -73,7 +75,9 @@ class Monitor:
         start_from: "IdentifiedCircuit | str | os.PathLike[str] | None" = None,
         noise: "FilterNoise | str | os.PathLike[str] | None" = None,
         state: bytes | None = None,
+        explain: bool = False,
     ) -> None:
+        self._explain = explain
         self._gauge = Gauge.of(bundle if isinstance(bundle, Bundle) else load(bundle))
         saved = None
         if filter is not None:
@@ -118,7 +122,9 @@ class Monitor:
         import pandas as pd  # slow to import, and streaming does without it
 
         columns: dict[str, Any] = run_columns(self, read_log(log))
-        columns["flags"] = pd.array(FLAG_TEXTS, dtype="str").take(columns["flags"])
+        columns |= {
+            name: pd.array(texts, dtype="str").take(columns[name]) for name, texts in TEXTS.items() if name in columns
+        }
         return pd.DataFrame(columns, index=log.index if isinstance(log, pd.DataFrame) else None, copy=False)
 
     def limit_current(self, current_a: float) -> float:
@@ -172,16 +178,16 @@ class Monitor:
 
 
 def run_columns(monitor: Monitor, log: Log) -> dict[str, NDArray[Any]]:
-    """`Monitor.run` as plain arrays, with the flags as bits, for jobs that do without pandas."""
+    """`Monitor.run` as plain arrays, with numbers for `TEXTS`, for jobs that do without pandas."""
     samples = (continued_time_s(monitor._state[0], log), log.current_a, log.voltage_v, log.cell_temperature_c())
-    columns = {name: np.empty(len(log), ROW[name]) for name in COLUMNS}
+    columns = {name: np.empty(len(log), ROW[name]) for name in FIELDS}
     chunk = np.empty(min(len(log), _CHUNK_ROWS), ROW)
     for start in range(0, len(log), _CHUNK_ROWS):
         rows = chunk[: len(log) - start]
         put_samples(rows, np.array([values[start : start + len(rows)] for values in samples], float))
         monitor._gauge.advance(monitor._state, rows, np.array([0, len(rows)]), monitor._chosen)
         take_estimates(rows, start, tuple(columns.values()))
-    return columns
+    return columns if monitor._explain else {name: columns[name] for name in COLUMNS}
 
 
 def _choose(name: str | None, saved: SavedFilter | None) -> "ChosenFilter | None":

@@ -33,6 +33,8 @@ PACK_ROW = np.dtype(
         ("discharge_limit_w", "f8"),
         ("charge_limit_w", "f8"),
         ("flags", "u1"),
+        ("discharge_limited_by", "u1"),
+        ("charge_limited_by", "u1"),
     ]
 )
 
@@ -41,6 +43,8 @@ _GROUP = np.dtype(
         ("number", "i8"),
         ("unseen_ah", "f8"),  # through one of its cells since its last good sample
         ("charge_a", "f8"),
+        ("discharge_limited_by", "u1"),
+        ("charge_limited_by", "u1"),
         ("unloaded_v", "f8"),
         ("charging_v", "f8"),  # at its own limit
         ("watched", "?"),  # whether the next three are set. If not, its own temperature is all that is known
@@ -155,8 +159,12 @@ def _find_limits(
     discharge_a = charge_a = math.inf
     discharging_v = charging_v = 0.0
     for number, row in enumerate(rows):
-        most_a, loaded_v = _limit_group(states[number], constants, circuits, row, groups[number])
-        discharge_a, charge_a = min(discharge_a, most_a), min(charge_a, groups[number].charge_a)
+        group = groups[number]
+        most_a, loaded_v = _limit_group(states[number], constants, circuits, row, group)
+        if most_a < discharge_a:
+            discharge_a, pack.discharge_limited_by = most_a, group.discharge_limited_by
+        if group.charge_a < charge_a:
+            charge_a, pack.charge_limited_by = group.charge_a, group.charge_limited_by
         discharging_v += loaded_v
     if charge_a > 0.0:
         for group in groups:  # below its own limit, a group charges at a lower voltage
@@ -174,7 +182,7 @@ def _limit_group(
 ) -> tuple[float, float]:
     """What a group can hold whichever of its temperatures is true.
 
-    Return the discharge current and the voltage under it, and leave the charge in `group`.
+    Return the discharge current and the voltage under it, and leave the rest in `group`.
     """
     belief = state.belief
     own_c, own_failed = belief.temperature_c, belief.thermometer_failed
@@ -185,7 +193,10 @@ def _limit_group(
             continue
         belief.temperature_c = temperature_c
         able = present_capability(state, constants, circuits, 0.0)
-        discharge_a, group.charge_a = min(discharge_a, able.discharge_a), min(group.charge_a, able.charge_a)
+        if able.discharge_a < discharge_a:
+            discharge_a, group.discharge_limited_by = able.discharge_a, able.discharge_limited_by
+        if able.charge_a < group.charge_a:
+            group.charge_a, group.charge_limited_by = able.charge_a, able.charge_limited_by
         if able.discharge_a > 0.0:
             loaded_v = min(loaded_v, able.discharge_w / able.discharge_a)
         if group.charge_a > 0.0:

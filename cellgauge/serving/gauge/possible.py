@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from cellgauge._compile import kernel
 from cellgauge.data.screening import COLDEST_C, FLAG_NAMES, HOTTEST_C
 from cellgauge.errors import CellgaugeError
+from cellgauge.estimators.power.capability import BINDING_NAMES
 from cellgauge.estimators.power.limits import LONGEST_HORIZON_S
 from cellgauge.estimators.soh.ocv_points import POINTS
 
@@ -23,7 +24,7 @@ _LARGEST = 1e30
 _USUAL = {"i": (0, 2**53), "f": (-_LARGEST, _LARGEST)}
 _SWITCHES = (
     "started closed seen_full from_full in_knee established voltage_stuck out_of_range run_left_range unfamiliar "
-    "broken circuit_fits thermometer_failed resolves_zero"
+    "broken circuit_fits thermometer_failed resolves_zero unanswered"
 )
 _SIZES = (
     "rated_capacity_ah capacity_ah capacity_std_ah throughput elapsed_s unconfirmed_s passed_over_s weight misfit "
@@ -39,6 +40,9 @@ _BOUNDS: dict[str, tuple[float, float]] = {
     "horizon_s": (0, LONGEST_HORIZON_S),
     "temperature_c": (COLDEST_C, HOTTEST_C),
     "flags": (0, 2 ** len(FLAG_NAMES) - 1),
+    **dict.fromkeys(("discharge_limited_by", "charge_limited_by"), (0, len(BINDING_NAMES) - 1)),
+    "log_factor": (-10, 10),
+    "known": (-_LARGEST, 1),
     "direction": (-1, 1),
     "pending_s": (0, 0),  # a sample is used up before its estimate is given
     "pool_offset": (0, 2),

@@ -26,6 +26,7 @@ CONSTANTS = np.dtype(
         ("sample_limits", SAMPLE_LIMITS),
         ("ranges", RANGES),  # of the data that the models and the knee were learned from
         ("covered", RANGES),  # the same, with the characterisation
+        ("coldest_c", "f8"),  # that the circuits were fitted at, or NaN
         ("reference", CIRCUIT),
         ("electrodes", ELECTRODES),
         ("windows", WINDOW_SPEC),
@@ -69,6 +70,8 @@ ROW = np.dtype(
         ("soc_std", "f8"),
         ("discharge_limit_w", "f8"),
         ("charge_limit_w", "f8"),
+        ("discharge_limited_by", "u1"),
+        ("charge_limited_by", "u1"),
     ],
     align=True,
 )

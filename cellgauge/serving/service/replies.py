@@ -1,10 +1,17 @@
 """The JSON of replies."""
 
+from typing import Annotated
+
 from pydantic import BaseModel, Field
 
 from cellgauge.serving.service.alerts.records import Name
 
 _DATE = "time_s as an ISO 8601 date in UTC, if the battery's samples give dates."
+
+LimitedBy = Annotated[
+    str,
+    Field(description="voltage, current, soc, temperature or sensor. Empty if an earlier release made the estimate."),
+]
 
 
 class Latest(BaseModel):
@@ -20,6 +27,8 @@ class Latest(BaseModel):
     discharge_limit_w: float
     charge_limit_w: float
     flags: str = Field(description="Empty, or names joined by |.")
+    discharge_limited_by: LimitedBy
+    charge_limited_by: LimitedBy
     resistance_ratio: float | None = Field(description="Over the healthiest circuit's. Null before a current step.")
     model: str = Field(description="The ID of the bundle that made the estimate.")
     samples: int = Field(description="How many samples the cell has had.")
@@ -87,6 +96,8 @@ class _NamedPack(Described):
     discharge_limit_w: float
     charge_limit_w: float
     flags: str
+    discharge_limited_by: LimitedBy
+    charge_limited_by: LimitedBy
     soh_low: float = Field(description="With soh_high and soh_class, that of the group with the lowest SOH.")
     soh_high: float
     soh_class: int

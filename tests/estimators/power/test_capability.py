@@ -8,6 +8,7 @@ from cellgauge.cell.circuit import advance, conditions_at, retention, terminal_v
 from cellgauge.cell.model import TABLE_SOC, CellModel, Thermal, pack_circuits
 from cellgauge.cell.simulate import rested_hysteresis, simulate
 from cellgauge.estimators.power.capability import capability, horizon_of
+from cellgauge.estimators.power.feedback import UNCORRECTED
 from cellgauge.estimators.power.limits import PowerLimits
 from cellgauge.training.circuit.cell_fit import fit_cell
 
@@ -24,7 +25,7 @@ STEPS = 100
 def able(model, limits, state, temperature_c=25.0, soc_std=0.0):
     circuit, packed = pack_circuits([model])[0], limits.pack(model.thermal)
     horizon = horizon_of(circuit, packed, limits.horizon_s)
-    return capability(circuit, packed, horizon, state, soc_std, model.capacity_ah, temperature_c)
+    return capability(circuit, packed, horizon, state, soc_std, model.capacity_ah, temperature_c, UNCORRECTED)
 
 
 def rested(soc):
@@ -96,7 +97,7 @@ def test_the_same_holds_on_fitted_cells(measured, cell, capacity_ah, coldest_c):
 
 def test_a_resistor_gives_the_textbook_limits():
     model = CellModel.constant(3.0, [3.6, 3.6], 0.1)
-    assert able(model, LIMITS, rested(0.5)) == pytest.approx((8.0, 6.0, 8.0 * 2.8, 6.0 * 4.2), rel=0.005)
+    assert able(model, LIMITS, rested(0.5))[:4] == pytest.approx((8.0, 6.0, 8.0 * 2.8, 6.0 * 4.2), rel=0.005)
 
 
 @pytest.mark.parametrize("soc", [0.1, 0.5, 0.9])
@@ -122,7 +123,7 @@ def test_temperature_limits_without_a_thermal_model():
 
 @pytest.mark.parametrize("soc", [0.1, 0.5, 0.9])
 def test_uncertain_soc_lowers_both_limits(soc):
-    watts = np.array([able(LINEAR, LIMITS, rested(soc), soc_std=std)[2:] for std in (0.0, 0.02, 0.04)])
+    watts = np.array([able(LINEAR, LIMITS, rested(soc), soc_std=std)[2:4] for std in (0.0, 0.02, 0.04)])
     assert (np.diff(watts, axis=0) < 0).all()
 
 

@@ -38,6 +38,10 @@ def test_capacity_is_recovered_from_mid_range_whatever_the_resistance(capacity):
     assert found.std < 0.04
 
 
+def test_a_worn_cell_is_found_far_from_the_estimate():
+    assert fit(SLOPED_V, 0.55, np.linspace(0.1, 0.9, POINTS)).capacity == pytest.approx(0.55, abs=0.03)
+
+
 def test_a_flat_stretch_says_nothing_but_the_curves_steps_and_its_top_do():
     assert fit(FLAT_V, 0.8, np.linspace(0.3, 0.5, 8)).std > 0.1
     assert fit(FLAT_V, 0.8, np.linspace(0.12, 0.99, POINTS)).capacity == pytest.approx(0.8, abs=0.02)

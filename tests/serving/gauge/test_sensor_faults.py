@@ -1,5 +1,7 @@
 """A sensor's fault must not become the cell's health."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -42,7 +44,20 @@ def voltage_freezes(log, row, span):
     log.voltage_v[span] = log.voltage_v[row]
 
 
+def thermometer_reads_hot(log, _, span):
+    log.temperature_c[span] = 149.0
+
+
+def time_leaps_for_a_while(log, row, _):
+    log.time_s[row : row + 8] += TEN_YEARS_S
+
+
+def current_is_missing(log, row, _):
+    log.current_a[row : row + 25] = np.nan
+
+
 FAULTS = [looks_full, voltage_dips, current_spikes, time_leaps, current_reads_zero, current_freezes, voltage_freezes]
+FAULTS += [thermometer_reads_hot, time_leaps_for_a_while, current_is_missing]
 
 
 def copied(log):
@@ -117,3 +132,11 @@ def test_a_slow_drain_is_followed_by_a_slow_logger_and_through_a_dead_band(
     assert np.abs(table.soc - truth.soc).max() < 0.03
     assert np.mean(np.abs(table.soc - truth.soc) <= 3 * table.soc_std) > 0.9
     assert table.soh.to_numpy() == pytest.approx(1, abs=MOST_MOVE)
+
+
+def test_a_drive_after_hourly_readings_at_rest_is_not_counted_for_the_hour(cell_bundle_path, cell_logs):
+    time_s = np.r_[np.arange(7) * 3600.0, 6 * 3600 + 3500 + np.arange(0, 100, 10)]
+    woken = Log(np.insert(time_s, 7, time_s[7] - 10), np.r_[np.zeros(8), np.full(10, -2.0)], np.zeros(18))
+    truth = simulate(cell_logs.model, woken, 0.8, 25.0)
+    table = Monitor(cell_bundle_path).run(replace(woken, voltage_v=truth.voltage_v)[np.arange(18) != 7])
+    assert table.soc.iloc[-1] == pytest.approx(truth.soc[-1], abs=0.03)

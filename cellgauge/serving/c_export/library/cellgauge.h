@@ -24,6 +24,13 @@ extern "C" {
 #define CELLGAUGE_OUT_OF_RANGE 4u /* the estimate rests on conditions that training never saw */
 #define CELLGAUGE_SENSOR_STUCK 8u /* voltage or current stands still, or the thermometer has failed */
 
+/* Which limit binds. */
+#define CELLGAUGE_BY_SENSOR CG_POWER_BY_SENSOR /* the limits are derated after a fault, or there was no sample yet */
+#define CELLGAUGE_BY_VOLTAGE CG_POWER_BY_VOLTAGE
+#define CELLGAUGE_BY_CURRENT CG_POWER_BY_CURRENT
+#define CELLGAUGE_BY_SOC CG_POWER_BY_SOC
+#define CELLGAUGE_BY_TEMPERATURE CG_POWER_BY_TEMPERATURE
+
 #define CELLGAUGE_NO_TIME INT64_MIN
 
 /* A missing reading is NAN, and a missing time is CELLGAUGE_NO_TIME. */
@@ -41,6 +48,7 @@ typedef struct {
     float discharge_limit_a, charge_limit_a;
     uint8_t soh_class; /* 1 is the healthiest */
     uint8_t flags;
+    uint8_t discharge_limited_by, charge_limited_by; /* one of CELLGAUGE_BY_... each */
     bool soh_measured; /* false while SOH is only the prior, or the initial guess */
 } cellgauge_estimate;
 

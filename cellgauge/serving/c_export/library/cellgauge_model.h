@@ -107,6 +107,7 @@ typedef struct {
     cg_knee knee;
     cg_health_spec health;
     cg_power_limits power;
+    float coldest_c; /* that the circuits were fitted at, or NAN */
     int edge_count;
     const float *class_edges;
     const cg_circuit *circuits; /* one for each class, healthiest first */

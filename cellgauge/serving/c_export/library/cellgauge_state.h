@@ -107,6 +107,7 @@ typedef struct {
     float passed_over_s;
     cg_sensors sensors;
     uint8_t passed_over;
+    bool unanswered; /* the current has stood still since a step that the voltage did not answer */
 } cg_plausibility;
 
 typedef struct {
@@ -140,6 +141,15 @@ typedef struct {
 } cg_capability;
 
 typedef struct {
+    uint8_t discharge, charge;
+} cg_binding;
+
+typedef struct {
+    float log_factor, known, drift_v_per_s;
+    float voltage_v, load_v; /* at the last sample; the voltage is smoothed, and 0 before the first */
+} cg_feedback;
+
+typedef struct {
     uint64_t bundle_id;
     cg_clock clock;
     float rated_capacity_ah, initial_soc, initial_soc_std, horizon_s;
@@ -151,7 +161,9 @@ typedef struct {
     cg_health health;
     cg_spkf spkf;
     float strangeness[2];     /* the share of recent windows that were novel, in discharge and in charge */
-    cg_capability capability; /* at the last good sample */
+    cg_feedback feedback;
+    cg_capability capability; /* at the last good sample, */
+    cg_binding binding;       /* and the limits that bound it */
     uint8_t bad_samples;      /* in a row since then */
     bool out_of_range;        /* the latest sample is, */
     bool run_left_range;      /* some sample of the present run was, */

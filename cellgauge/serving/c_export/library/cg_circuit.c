@@ -87,7 +87,7 @@ cg_elements cg_look_up(const cg_conditions *conditions, float soc)
                                   cg_between(high[0][table], high[1][table], warmer), fuller);
     }
     return (cg_elements){
-        .ocv_v = cg_between(circuit->ocv_v[knot], circuit->ocv_v[knot + 1], above),
+        .ocv_v = cg_between(circuit->ocv_v[knot], circuit->ocv_v[knot + 1], above) + conditions->offset_v,
         .hysteresis_v = entry[CG_HYSTERESIS_TABLE],
         .r0_ohm = scale * entry[0],
         .branch_ohm = {scale * entry[1], scale * entry[2], scale * entry[3]},

@@ -15,6 +15,7 @@ typedef struct {
     float resistance_scale;
     float easing_per_a[CG_BRANCHES];
     float soc_per_a[CG_BRANCHES]; /* how far each branch's current moves the surface SOC */
+    float offset_v;               /* added to the OCV; zero unless a measured voltage has corrected the circuit */
 } cg_conditions;
 
 /* The elements at one surface SOC. */

@@ -44,9 +44,10 @@ static cg_capability derated(cg_capability able, float share)
         share * able.discharge_a, share * able.charge_a, share * able.discharge_w, share * able.charge_w};
 }
 
-static float soc_std(const cellgauge_state *state, const cg_interval *health)
+static float soc_std(const cellgauge_state *state, const cellgauge_model *model, const cg_interval *health)
 {
-    return cg_spkf_soc_std(&state->spkf, state->rated_capacity_ah * health->rival_std);
+    const cg_circuit *circuit = &model->circuits[state->health.soh_class - 1];
+    return cg_spkf_soc_std(&state->spkf, circuit, state->rated_capacity_ah * health->rival_std);
 }
 
 /* Move SOC and the limits on, with the circuit and the capacity of the present SOH. */
@@ -63,8 +64,12 @@ CG_OWN_FRAME static void track_charge(cellgauge_state *state, const cellgauge_mo
         cg_spkf_start(spkf, circuit, state->initial_soc, state->initial_soc_std, reading);
     }
     const float horizon_s = state->horizon_s > 0.0f ? state->horizon_s : model->power.horizon_s;
-    const cg_capability able = cg_capability_of(circuit, &model->power, horizon_s, spkf->mean, soc_std(state, health),
-                                                capacity_ah, spkf->temperature_c);
+    const cg_cell cell = {circuit, spkf->mean, soc_std(state, model, health), capacity_ah, spkf->temperature_c};
+    const float std_ah = model->rated_capacity_ah * cg_hypot(health->std, health->rival_std);
+    const float prior_std = cg_factor_std(circuit, model->coldest_c, spkf->temperature_c, capacity_ah, std_ah);
+    cg_feed_back(&state->feedback, &cell, prior_std, reading, !state->sensor_stuck);
+    const cg_correction correction = cg_correction_of(&state->feedback, prior_std, reading->current_a);
+    const cg_capability able = cg_capability_of(&cell, &model->power, horizon_s, &correction, &state->binding);
     state->capability = derated(able, state->thermometer_failed ? CG_BLIND_SHARE : 1.0f);
     state->bad_samples = 0;
 }
@@ -77,13 +82,15 @@ static unsigned lasting_flags(const cellgauge_state *state)
     return (out_of_range ? CELLGAUGE_OUT_OF_RANGE : 0u) | (stuck ? CELLGAUGE_SENSOR_STUCK : 0u);
 }
 
-static cellgauge_estimate report(const cellgauge_state *state, const cg_interval *health, unsigned flags)
+static cellgauge_estimate report(const cellgauge_state *state, const cellgauge_model *model, const cg_interval *health,
+                                 unsigned flags)
 {
     const cg_capability able = derated(state->capability, cg_trusted_share(state->bad_samples));
+    const bool faulty = state->thermometer_failed || state->bad_samples > CG_POWER_HELD_SAMPLES;
     const float guess = isnan(state->initial_soc) ? CG_SPKF_UNKNOWN_SOC : state->initial_soc;
     return (cellgauge_estimate){
         .soc = state->spkf.started ? cg_spkf_soc(&state->spkf) : guess,
-        .soc_std = state->spkf.started ? soc_std(state, health) : state->initial_soc_std,
+        .soc_std = state->spkf.started ? soc_std(state, model, health) : state->initial_soc_std,
         .soh = health->soh,
         .soh_low = health->low,
         .soh_high = health->high,
@@ -93,6 +100,8 @@ static cellgauge_estimate report(const cellgauge_state *state, const cg_interval
         .charge_limit_a = able.charge_a,
         .soh_class = state->health.soh_class,
         .flags = (uint8_t)(flags | lasting_flags(state)),
+        .discharge_limited_by = faulty ? CELLGAUGE_BY_SENSOR : state->binding.discharge,
+        .charge_limited_by = faulty ? CELLGAUGE_BY_SENSOR : state->binding.charge,
         .soh_measured = cg_is_measured(&state->health),
     };
 }
@@ -113,5 +122,5 @@ cellgauge_estimate cellgauge_step(cellgauge_state *state, const cellgauge_model 
     } else {
         state->bad_samples = cg_count_bad_sample(state->bad_samples);
     }
-    return report(state, &health, flags);
+    return report(state, model, &health, flags);
 }

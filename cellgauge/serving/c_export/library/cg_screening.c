@@ -23,10 +23,10 @@ static bool clock_was_reset(cg_clock *clock, int64_t time_ms, float gap_s)
 }
 
 /* Whether a step is too long to integrate. A few equal long steps in a row are a slow logger's sampling instead. */
-static bool is_gap(cg_clock *clock, const cg_reading *reading, float gap_s)
+static bool is_gap(cg_clock *clock, const cg_reading *reading, const cg_sample_limits *limits)
 {
-    const float step_s = reading->step_s;
-    if (step_s <= gap_s && !reading->clock_reset) {
+    const float step_s = reading->step_s, most_charge = CG_SLOW_STEP_S_AT_MOST_CURRENT * limits->max_current_a;
+    if (step_s <= limits->gap_s && !reading->clock_reset) {
         clock->long_steps = step_s == 0.0f ? clock->long_steps : 0;
         return false;
     }
@@ -36,7 +36,7 @@ static bool is_gap(cg_clock *clock, const cg_reading *reading, float gap_s)
         clock->long_steps++;
     }
     clock->long_step_s = step_s <= CG_SLOWEST_LOGGER_S ? step_s : 0.0f;
-    return clock->long_steps < CG_STEADY_STEPS;
+    return clock->long_steps < CG_STEADY_STEPS || fabsf(reading->current_a) * step_s > most_charge;
 }
 
 bool cg_screen(cg_clock *clock, const cg_sample_limits *limits, const cellgauge_sample *sample, cg_reading *reading)
@@ -61,8 +61,8 @@ bool cg_screen(cg_clock *clock, const cg_sample_limits *limits, const cellgauge_
     clock->started = true;
     clock->time_ms = sample->time_ms;
     clock->early_samples = 0;
-    reading->gap = is_gap(clock, reading, limits->gap_s);
     reading->current_a = sample->current_a;
+    reading->gap = is_gap(clock, reading, limits);
     reading->voltage_v = sample->voltage_v;
     reading->impossible_temperature = sample->temperature_c < CG_COLDEST_C || sample->temperature_c > CG_HOTTEST_C;
     reading->temperature_c = reading->impossible_temperature ? NAN : sample->temperature_c;

@@ -54,6 +54,10 @@ static bool indices_are_valid(const cg_layout *layout, const uint8_t *body)
     if (layout != &present_layout) {
         return true;
     }
+    if (body[offsetof(cellgauge_state, binding.discharge)] > CELLGAUGE_BY_TEMPERATURE ||
+        body[offsetof(cellgauge_state, binding.charge)] > CELLGAUGE_BY_TEMPERATURE) {
+        return false;
+    }
     const uint8_t points = body[offsetof(cellgauge_state, ocv_points.points)];
     return points <= CG_OCV_POINTS && body[offsetof(cellgauge_state, ocv_points.unfitted)] <= points;
 }
@@ -86,6 +90,7 @@ static void adopt(cellgauge_state *state, const cellgauge_model *model)
     memset(&state->count, 0, sizeof state->count);
     memset(&state->ocv_points, 0, sizeof state->ocv_points);
     memset(&state->plausibility, 0, sizeof state->plausibility);
+    memset(&state->feedback, 0, sizeof state->feedback);
     memset(state->strangeness, 0, sizeof state->strangeness);
     state->health.strange_duty = 0.0f;
     state->bundle_id = model->bundle_id;

@@ -14,7 +14,7 @@ from cellgauge._types import Floats, Records
 from cellgauge.data.screening import COLDEST_C, HOTTEST_C
 from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.soh.resistance import resistance_ratio
-from cellgauge.serving.gauge.estimate import FLAG_TEXTS
+from cellgauge.serving.gauge.estimate import TEXTS
 from cellgauge.serving.gauge.gauge import Gauge
 from cellgauge.serving.gauge.state import DAMAGED, STATE, decode_state
 from cellgauge.serving.service.alerts.records import ALERT, ALERT_BYTES, STORED, listed
@@ -178,7 +178,8 @@ def alert_columns(alerts: list[Fields]) -> Fields:
 def fields_of(rows: Records, names: Sequence[str]) -> list[Fields]:
     """Rows as plain values."""
     columns = {name: rows[name].tolist() for name in names}
-    columns["flags"] = map(FLAG_TEXTS.__getitem__, columns["flags"])
+    for name in TEXTS.keys() & columns.keys():
+        columns[name] = map(TEXTS[name].__getitem__, columns[name])
     if "time_s" in columns:
         columns["time_s"] = map(finite, columns["time_s"])
     return [dict(zip(names, values, strict=True)) for values in zip(*columns.values(), strict=True)]

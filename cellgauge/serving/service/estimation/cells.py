@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from cellgauge._types import Floats, Records
-from cellgauge.serving.gauge.estimate import COLUMNS
+from cellgauge.serving.gauge.estimate import FIELDS
 from cellgauge.serving.gauge.rows import ROW
 from cellgauge.serving.gauge.state import encode_state
 from cellgauge.serving.service.estimation import history
@@ -49,7 +49,7 @@ class Cells(Batteries):
         for point, owner, number in zip(points, owners.tolist(), numbers.tolist(), strict=True):
             point |= {"cell_id": self.ids[owner], "samples": number}
         moved, ratios = np.flatnonzero(np.diff(bounds)), self._ratios()
-        last = dict(zip(moved.tolist(), fields_of(rows[bounds[moved + 1] - 1], tuple(COLUMNS)), strict=True))
+        last = dict(zip(moved.tolist(), fields_of(rows[bounds[moved + 1] - 1], tuple(FIELDS)), strict=True))
         for cell, fields in last.items():
             fields["resistance_ratio"] = ratios[cell]
         return Stretch(rows, points, last)

@@ -25,6 +25,8 @@ _FORMATS = ("1", "2")
 
 class _Carried(Latest):
     soh_measured: bool = True  # format 1 did not record it, and the store assumes the same
+    discharge_limited_by: str = ""
+    charge_limited_by: str = ""
     type: str = ""
     dated: bool = False
 

@@ -100,6 +100,8 @@ function showLabels(labels) {
 }
 
 const watts = (power) => (power < 1000 ? `${power.toFixed(1)} W` : `${(power / 1000).toFixed(1)} kW`);
+const cause = (limit) => limit && `by ${{ soc: "SOC", sensor: "a sensor’s fault" }[limit] ?? limit}`;
+const amperes = (current, limit) => `${current.toFixed(1)} A ${cause(limit)}`;
 const sureness = (battery) => healthRange(battery) + (battery.soh_measured ? `, class\u00a0${battery.soh_class}` : "");
 
 function cellFacts(cell) {
@@ -107,8 +109,8 @@ function cellFacts(cell) {
     fact("State of health", health(cell), sureness(cell)),
     fact("State of charge", percent(cell.soc), `± ${percent(cell.soc_std)}, one σ`),
     fact("Resistance", ratio(cell.resistance_ratio), "of a healthy cell’s"),
-    fact("Discharge limit", watts(cell.discharge_limit_w)),
-    fact("Charge limit", watts(cell.charge_limit_w)),
+    fact("Discharge limit", watts(cell.discharge_limit_w), cause(cell.discharge_limited_by)),
+    fact("Charge limit", watts(cell.charge_limit_w), cause(cell.charge_limited_by)),
     fact("Samples", count(cell.samples)),
   ];
 }
@@ -120,8 +122,8 @@ function packFacts(pack) {
     fact("Lowest SOH", health(pack), sureness(pack)),
     fact("State of charge", percent(pack.soc), pack.soc === null ? "" : usable),
     fact("Weakest group", `${pack.weakest_group ?? "–"}`, spread),
-    fact("Discharge limit", watts(pack.discharge_limit_w), `${pack.discharge_limit_a.toFixed(1)} A`),
-    fact("Charge limit", watts(pack.charge_limit_w), `${pack.charge_limit_a.toFixed(1)} A`),
+    fact("Discharge limit", watts(pack.discharge_limit_w), amperes(pack.discharge_limit_a, pack.discharge_limited_by)),
+    fact("Charge limit", watts(pack.charge_limit_w), amperes(pack.charge_limit_a, pack.charge_limited_by)),
     fact("Samples", count(pack.samples)),
   ];
 }

@@ -46,6 +46,7 @@ def _kind_of_battery() -> list[Column[Any]]:
 def _latest() -> list[Column[Any]]:
     return [
         Column("flags", Text, nullable=False),
+        *(Column(f"{side}_limited_by", Text, nullable=False, server_default="") for side in ("discharge", "charge")),
         Column("resistance_ratio", Double),
         Column("model", Text, nullable=False),
         Column("samples", BigInteger, nullable=False),

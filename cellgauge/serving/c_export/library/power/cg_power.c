@@ -15,6 +15,8 @@ typedef struct {
 
 typedef struct {
     float current_a, power_w;
+    float end_v; /* of that current */
+    uint8_t limited_by;
 } limit;
 
 uint8_t cg_count_bad_sample(uint8_t bad_samples)
@@ -101,12 +103,12 @@ static limit limit_throughout(const cg_hold *hold, float current_a, prediction p
         const float blend = cg_min(underestimate / CG_POWER_TOLERATED_UNDERESTIMATE - 1.0f, 1.0f);
         power_w += blend * gained_w; /* which keeps the limit continuous */
     }
-    return (limit){held.current_a, power_w};
+    return (limit){.current_a = held.current_a, .power_w = power_w, .end_v = end_v};
 }
 
 static limit limit_of(const cg_hold *hold)
 {
-    const limit none = {0.0f, 0.0f};
+    const limit none = {.end_v = hold->unloaded_v};
     const float headroom_v = hold->sign * (hold->limit_v - hold->unloaded_v);
     if (!(headroom_v > 0.0f && hold->limit_a > 0.0f && hold->headroom_soc > 0.0f)) {
         return none;
@@ -145,44 +147,79 @@ static float thermal_allowance(const cg_power_limits *limits, float horizon_s, f
     return 1.0f;
 }
 
-/* Turn a hold to one direction, starting from this SOC, and find its limits. */
-static limit limit_towards(cg_hold *hold, const cg_power_limits *limits, float sign, float soc, float limit_a)
+/* Shift the circuit to pass through the measured voltage, and on by any drift toward the hold's limit. */
+static void pass_through_reading(cg_hold *hold, const cg_correction *correction)
+{
+    const float drift_v =
+        cg_max(hold->sign * correction->drift_v_per_s, 0.0f) * cg_min(hold->duration_s, CG_FEEDBACK_LONGEST_DRIFT_S);
+    hold->conditions->offset_v = 0.0f;
+    const float circuit_v = cg_terminal_voltage(hold->conditions, hold->cell, correction->current_a);
+    hold->conditions->offset_v = correction->voltage_v - circuit_v + hold->sign * drift_v;
+}
+
+/* `tapered` says that temperature has lowered the current's rating. */
+static uint8_t binding_of(const cg_hold *hold, const limit *found, bool tapered)
+{
+    if (found->current_a >= CG_POWER_BINDING_SHARE * hold->limit_a) {
+        return tapered ? CG_POWER_BY_TEMPERATURE : CG_POWER_BY_CURRENT;
+    }
+    if (found->current_a * hold->duration_s * hold->soc_per_coulomb >= CG_POWER_BINDING_SHARE * hold->headroom_soc) {
+        return CG_POWER_BY_SOC;
+    }
+    const float loss_w = found->current_a * hold->sign * (found->end_v - hold->ocv_v);
+    const bool heats = loss_w >= cg_square(CG_POWER_BINDING_SHARE) * hold->limit_loss_w;
+    return heats ? CG_POWER_BY_TEMPERATURE : CG_POWER_BY_VOLTAGE;
+}
+
+/* Turn a hold to one direction, and find its limits with this share of the rated current. */
+static limit limit_towards(cg_hold *hold, const cg_power_limits *limits, const cg_correction *correction, float sign,
+                           float soc, float soc_std, float share)
 {
     const cg_shares easing = cg_easing(hold->conditions, hold->cell);
+    const float rated_a = sign > 0.0f ? limits->max_charge_a : limits->max_discharge_a;
     hold->sign = sign;
-    hold->cell[CG_SOC] = soc;
+    hold->cell[CG_SOC] = soc + sign * CG_FEEDBACK_DERATING_STDS * soc_std;
+    pass_through_reading(hold, correction);
     hold->start = cg_look_up(hold->conditions, cg_surface_soc(hold->conditions, hold->cell));
     hold->unloaded_v = cg_voltage(&hold->start, &easing, hold->cell, 0.0f);
     hold->limit_v = sign > 0.0f ? limits->max_voltage_v : limits->min_voltage_v;
-    hold->limit_a = limit_a;
-    hold->headroom_soc = sign > 0.0f ? limits->max_soc - soc : soc - limits->min_soc;
+    hold->limit_a = share * rated_a;
+    /* Full and empty are where the voltage says, so they need no margin for the doubt about SOC. */
+    const float limit_soc = sign > 0.0f ? limits->max_soc : limits->min_soc;
+    hold->headroom_soc = sign * (limit_soc - (0.0f < limit_soc && limit_soc < 1.0f ? hold->cell[CG_SOC] : soc));
     limit found = limit_of(hold);
-    found.power_w = cg_clip(found.power_w, 0.0f, limit_a * limits->max_voltage_v);
+    found.power_w = cg_clip(found.power_w, 0.0f, hold->limit_a * limits->max_voltage_v);
+    found.limited_by = binding_of(hold, &found, hold->limit_a < rated_a);
     return found;
 }
 
 /* Discharge is worked out for an emptier cell, and charge for a fuller one. */
-cg_capability cg_capability_of(const cg_circuit *circuit, const cg_power_limits *limits, float horizon_s,
-                               const float *cell, float soc_std, float capacity_ah, float temperature_c)
+cg_capability cg_capability_of(const cg_cell *cell, const cg_power_limits *limits, float horizon_s,
+                               const cg_correction *correction, cg_binding *binding)
 {
-    const cg_conditions conditions = cg_conditions_at(circuit, capacity_ah, temperature_c);
-    const float soc = cell[CG_SOC], doubt = CG_POWER_DERATING_STDS * soc_std;
+    cg_conditions conditions = cg_conditions_at(cell->circuit, cell->capacity_ah, cell->temperature_c);
+    conditions.resistance_scale *= correction->factor;
+    for (int branch = 0; branch < CG_BRANCHES; branch++) {
+        conditions.soc_per_a[branch] *= correction->factor;
+    }
+    const float soc = cell->state[CG_SOC];
     cg_hold hold = {
         .conditions = &conditions,
         .duration_s = horizon_s,
-        .renewal = cg_renewal(circuit, horizon_s),
-        .soc_per_coulomb = 1.0f / (CG_HOUR_S * capacity_ah),
+        .renewal = cg_renewal(cell->circuit, horizon_s),
+        .soc_per_coulomb = 1.0f / (CG_HOUR_S * cell->capacity_ah),
     };
-    memcpy(hold.cell, cell, sizeof hold.cell);
-    const float share = thermal_allowance(limits, horizon_s, temperature_c, &hold.limit_loss_w);
+    memcpy(hold.cell, cell->state, sizeof hold.cell);
+    const float share = thermal_allowance(limits, horizon_s, cell->temperature_c, &hold.limit_loss_w);
     hold.ocv_v = hold.limit_loss_w < INFINITY ? cg_look_up(&conditions, soc).ocv_v : 0.0f;
-    const float most_charge_a = temperature_c < limits->min_charge_temperature_c ? 0.0f : share * limits->max_charge_a;
+    const float charge_share = cell->temperature_c < limits->min_charge_temperature_c ? 0.0f : share;
 
-    const limit discharge = limit_towards(&hold, limits, -1.0f, soc - doubt, share * limits->max_discharge_a);
+    const limit discharge = limit_towards(&hold, limits, correction, -1.0f, soc, cell->soc_std, share);
     const float emptier_v = hold.unloaded_v;
-    const limit charge = limit_towards(&hold, limits, 1.0f, soc + doubt, most_charge_a);
+    const limit charge = limit_towards(&hold, limits, correction, 1.0f, soc, cell->soc_std, charge_share);
     /* The same watts take more current at a lower voltage, so charge power too uses the emptier cell's voltage. */
     const float derated_w = charge.power_w - charge.current_a * (hold.unloaded_v - emptier_v);
+    *binding = (cg_binding){discharge.limited_by, charge.limited_by};
     return (cg_capability){
         .discharge_a = discharge.current_a,
         .charge_a = charge.current_a,

@@ -3,12 +3,34 @@
 #define CG_POWER_H
 
 #include "cg_circuit.h"
+#include "cg_screening.h"
+
+/* A cell as the filter has it. A temperature of NAN is limited by nothing. */
+typedef struct {
+    const cg_circuit *circuit;
+    const float *state;
+    float soc_std, capacity_ah, temperature_c;
+} cg_cell;
+
+/* cg_feedback.c */
+
+/* A factor on the resistances and the diffusion, and a reading that the circuit is shifted to pass through. */
+typedef struct {
+    float factor, current_a, voltage_v, drift_v_per_s;
+} cg_correction;
+
+/* The prior deviation of the factor's log. `coldest_c` is that of the data, and either temperature may be NAN. */
+float cg_factor_std(const cg_circuit *circuit, float coldest_c, float temperature_c, float capacity_ah, float std_ah);
+/* Take a reading, after the filter has. Without a `trusted` sensor, the voltage follows the circuit. */
+void cg_feed_back(cg_feedback *state, const cg_cell *cell, float prior_std, const cg_reading *reading, bool trusted);
+/* The factor at its upper bound, which is never below the circuit's own. */
+cg_correction cg_correction_of(const cg_feedback *state, float prior_std, float current_a);
 
 /* cg_hold.c */
 
 /* The starting state and the limits of a hold in one direction. Currents are magnitudes. */
 typedef struct {
-    const cg_conditions *conditions;
+    cg_conditions *conditions;
     float sign; /* 1 charges, -1 discharges */
     float duration_s;
     cg_shares renewal; /* over the whole duration */
@@ -41,9 +63,9 @@ cg_held cg_largest_current(const cg_hold *hold, cg_trial trial, float guess_a, f
 
 /* cg_power.c */
 
-/* The limits of a cell in this state. A temperature of NAN is limited by nothing. */
-cg_capability cg_capability_of(const cg_circuit *circuit, const cg_power_limits *limits, float horizon_s,
-                               const float *cell, float soc_std, float capacity_ah, float temperature_c);
+/* The limits of a cell. Those that bind go to `binding`. */
+cg_capability cg_capability_of(const cg_cell *cell, const cg_power_limits *limits, float horizon_s,
+                               const cg_correction *correction, cg_binding *binding);
 /* Lengthen a run of bad samples, and tell how much of the limits is left after it. */
 uint8_t cg_count_bad_sample(uint8_t bad_samples);
 float cg_trusted_share(uint8_t bad_samples);

@@ -25,7 +25,8 @@ static bool agrees(const cellgauge_estimate *found, const cellgauge_estimate *ex
            close_to(found->discharge_limit_a, expected->discharge_limit_a, discharge_a) &&
            close_to(found->charge_limit_a, expected->charge_limit_a, charge_a) &&
            found->soh_class == expected->soh_class && found->flags == expected->flags &&
-           found->soh_measured == expected->soh_measured;
+           found->discharge_limited_by == expected->discharge_limited_by &&
+           found->charge_limited_by == expected->charge_limited_by && found->soh_measured == expected->soh_measured;
 }
 
 /* Wipe the state and get it back. A copy with one wrong bit has to be refused first. */

@@ -50,6 +50,6 @@ bool cg_spkf_step(cg_spkf *state, const cg_circuit *circuit, float capacity_ah, 
                   const cg_reading *reading);
 float cg_spkf_soc(const cg_spkf *state);
 /* `further_std_ah` is an error of the capacity that the filter is not to look for in the voltage. */
-float cg_spkf_soc_std(const cg_spkf *state, float further_std_ah);
+float cg_spkf_soc_std(const cg_spkf *state, const cg_circuit *circuit, float further_std_ah);
 
 #endif

@@ -12,12 +12,22 @@ float cg_spkf_soc(const cg_spkf *state)
     return cg_clip(state->mean[CG_SOC], 0.0f, 1.0f);
 }
 
-float cg_spkf_soc_std(const cg_spkf *state, float further_std_ah)
+/* A cell so far from its circuit's capacity has the middle of its OCV curve elsewhere. */
+static float displaced_variance(const cg_spkf *state, const cg_circuit *circuit, float further_std_ah)
+{
+    const float soc = cg_spkf_soc(state), fade = fabsf(state->capacity_ah.value / circuit->capacity_ah - 1.0f);
+    const float unknown_fade =
+        cg_square(further_std_ah / circuit->capacity_ah) + cg_square(cg_max(fade - CG_SPKF_CLASS_REACH, 0.0f));
+    return unknown_fade * cg_square(CG_SPKF_SOC_SHIFT_PER_FADE * 4.0f * soc * (1.0f - soc));
+}
+
+float cg_spkf_soc_std(const cg_spkf *state, const cg_circuit *circuit, float further_std_ah)
 {
     const float *covariance = state->covariance;
     const float sensitivity = covariance[cg_at(CG_CAPACITY, CG_SOC)] /
                               cg_max(covariance[cg_at(CG_CAPACITY, CG_CAPACITY)], CG_SPKF_LEAST_ERROR_VARIANCE);
-    const float variance = covariance[SOC_VARIANCE] + cg_square(sensitivity * further_std_ah / state->capacity_std_ah);
+    const float variance = covariance[SOC_VARIANCE] + cg_square(sensitivity * further_std_ah / state->capacity_std_ah) +
+                           displaced_variance(state, circuit, further_std_ah);
     return cg_min(sqrtf(cg_max(variance, 0.0f) + cg_square(CG_SOC_FLOOR_STD)), CG_SOC_WIDEST_STD);
 }
 
@@ -152,6 +162,10 @@ static void predict(cg_spkf *state, const cg_circuit *circuit, float step_s, flo
     const float lost = cg_max(cg_square(state->mean[CG_BIAS]) - cg_square(CG_SPKF_LOST_BIAS), 0.0f);
     state->covariance[SOC_VARIANCE] +=
         cg_square(CG_SPKF_COUNT_STD) * used + CG_SPKF_LOST_VARIANCE_PER_S * step_s * lost;
+    if (step_s > CG_SHORTEST_GAP_S) { /* nobody saw when in so long a step the current changed */
+        const float changed = per_a * (current_a - state->sensors.last_current_a);
+        state->covariance[SOC_VARIANCE] += CG_SPKF_SLOW_STEP_VARIANCE * cg_square(changed);
+    }
     add_process_noise(state, circuit, renewal);
 }
 

@@ -8,7 +8,7 @@ static void check_thermometer(cellgauge_state *state, const cg_reading *reading)
         state->thermometer_failed = !isnan(state->polarisation.temperature_c);
     } else if (!isnan(reading->temperature_c)) {
         state->thermometer_failed = false;
-        state->polarisation.temperature_c = reading->temperature_c;
+        state->polarisation.temperature_c = cg_plausible_temperature(state->polarisation.temperature_c, reading);
     }
 }
 
@@ -20,8 +20,12 @@ static int check_sensors(cellgauge_state *state, const cellgauge_model *model, c
     judged.gap = reading->gap || state->plausibility.voltage_v == 0.0f;
     cg_reading polarising = judged;
     polarising.step_s = reading->first ? INFINITY : reading->step_s + state->plausibility.passed_over_s;
-    const cg_polarised seen = cg_polarised_by(&state->polarisation, model->reference, &polarising);
-    const int verdict = cg_judge_sample(&state->plausibility, model->reference, &seen, &judged);
+    cg_polarised seen = cg_polarised_by(&state->polarisation, model->reference, &polarising);
+    if (reading->gap && state->plausibility.voltage_v != 0.0f) {
+        const float before_v = state->plausibility.voltage_v - state->plausibility.drop_v;
+        cg_after_unseen_use(&seen, reading->voltage_v - seen.drop_v - before_v, reading->voltage_v);
+    }
+    const int verdict = cg_judge_sample(&state->plausibility, model->reference, &seen, &judged, state->bad_samples);
     if (verdict != CG_SAMPLE_PASSED_OVER) {
         cg_keep_polarisation(&state->polarisation, &seen);
     }

@@ -100,10 +100,10 @@ static cg_drift drift_of(const cg_health *state, const cg_belief *belief, const 
     const float variance = cg_square(spec->wander_std) * throughput +
                            cg_square(spec->yearly_std) * elapsed_s / CG_YEAR_S +
                            cg_square(CG_RECOVERY_DOUBT * recovered) + cg_square(fade_std) * kept * lost;
-    const float room = cg_max(1.0f - belief->own.covariance[CG_SOH_VARIANCE] / cg_square(CG_WIDEST_STD), 0.0f);
+    const float room = cg_max(1.0f - belief->own.covariance[CG_SOH_VARIANCE] / cg_square(CG_WIDEST_SOH_STD), 0.0f);
     return (cg_drift){
         .change = recovered,
-        .variance = cg_min(variance, room * cg_square(CG_WIDEST_STD)),
+        .variance = cg_min(variance, room * cg_square(CG_WIDEST_SOH_STD)),
         .per_pace = -fade_std * kept * cg_min(room / CG_LAST_ROOM, 1.0f),
     };
 }

@@ -10,7 +10,7 @@
 typedef struct {
     float cell[CG_CELL_STATES];
     float drop_v; /* across the resistances */
-    float hysteresis_v;
+    float hysteresis_v; /* at its full size */
     float lead;   /* how far the surface SOC is ahead of the bulk */
     float size_v; /* like `drop_v`, but parts of opposite sign do not cancel, since their errors do not */
     float r0_ohm;
@@ -20,14 +20,18 @@ typedef struct {
 
 /* The circuit after a reading's step. The state takes it on only through cg_keep_polarisation. */
 cg_polarised cg_polarised_by(const cg_polarisation *state, const cg_circuit *circuit, const cg_reading *reading);
+/* A plain change of the unloaded voltage across a gap shows which way unseen use has turned the hysteresis. */
+void cg_after_unseen_use(cg_polarised *seen, float change_v, float voltage_v);
 void cg_keep_polarisation(cg_polarisation *state, const cg_polarised *seen);
 
 /* cg_plausibility.c */
 
 /* Return CG_SAMPLE_TRUSTED, CG_SAMPLE_PASSED_OVER or CG_SAMPLE_BROKEN. `seen` is the circuit after the reading's step
- * and `state->passed_over_s` together. */
+ * and `state->passed_over_s` together. `missed` counts the bad samples just before. */
 int cg_judge_sample(cg_plausibility *state, const cg_circuit *circuit, const cg_polarised *seen,
-                    const cg_reading *reading);
+                    const cg_reading *reading, int missed);
+/* The reading's temperature, unless it has leapt from the last one, which may be NAN. */
+float cg_plausible_temperature(float last_c, const cg_reading *reading);
 
 /* cg_ocv_points.c */
 

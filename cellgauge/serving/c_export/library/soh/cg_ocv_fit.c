@@ -243,7 +243,7 @@ static cg_ocv_fit summed_up(const search *fit)
     return (cg_ocv_fit){capacity, sqrtf(1.0f / information + beyond), fit->misfit};
 }
 
-cg_ocv_fit cg_fit_capacity(const cg_ocv_points *state, const cg_electrodes *electrodes, float estimate)
+CG_OWN_FRAME static cg_ocv_fit fit_around(const cg_ocv_points *state, const cg_electrodes *electrodes, float estimate)
 {
     search fit = {
         .state = state,
@@ -259,4 +259,15 @@ cg_ocv_fit cg_fit_capacity(const cg_ocv_points *state, const cg_electrodes *elec
     sweep(&fit, 1, central, &behind);
     sweep(&fit, -1, central, &behind);
     return summed_up(&fit);
+}
+
+cg_ocv_fit cg_fit_capacity(const cg_ocv_points *state, const cg_electrodes *electrodes, float estimate)
+{
+    const cg_ocv_fit nearby = fit_around(state, electrodes, estimate);
+    if (state->points < CG_FIT_FAR_POINTS || !(nearby.misfit > CG_FIT_POOR_MISFIT)) {
+        return nearby;
+    }
+    const float distance = estimate > 2.0f * CG_FIT_FAR ? -CG_FIT_FAR : CG_FIT_FAR;
+    const cg_ocv_fit distant = fit_around(state, electrodes, estimate + distance);
+    return distant.misfit < CG_FIT_FAR_MISFIT_SHARE * nearby.misfit ? distant : nearby;
 }

@@ -8,7 +8,7 @@ cg_seen_ocv cg_see_ocv(const cg_circuit *circuit, const cg_polarised *seen, bool
     const float rested = cg_square(seen->error_v) + cg_square(CG_OCV_LEAST_ERROR_SHARE * voltage_v);
     const float variance = rested + cg_square((covered ? circuit->slow_share : CG_OCV_UNCOVERED_SHARE) * seen->size_v);
     return (cg_seen_ocv){
-        .ocv_v = voltage_v - (seen->drop_v + seen->hysteresis_v),
+        .ocv_v = voltage_v - (seen->drop_v + seen->hysteresis_v * seen->cell[CG_HYSTERESIS]),
         .drop_v = seen->drop_v,
         .lead = seen->lead,
         .variance = variance,
@@ -42,7 +42,7 @@ static void close_point(cg_ocv_points *state)
 static bool point_ends(const cg_open_point *open, const cg_seen_ocv *seen, bool gap, float moved)
 {
     const float throughput = open->throughput.value;
-    const float span_v = CG_OCV_POINT_SPAN_SHARE * seen->ocv_v + CG_OCV_SLEEP_STDS * sqrtf(seen->variance);
+    const float span_v = CG_OCV_POINT_SPAN_SHARE * seen->ocv_v + CG_OCV_POINT_SPAN_STDS * sqrtf(seen->variance);
     const bool full = fabsf(open->charge.value + moved) > CG_OCV_POINT_SPAN || throughput > CG_OCV_MOST_THROUGHPUT;
     const bool bends = fabsf(seen->ocv_v - open->mean[CG_OCV_OCV].value) > span_v;
     return (gap || full || bends) && throughput > CG_OCV_LEAST_THROUGHPUT;
