@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cellgauge._types import Floats
-from cellgauge.data.logs.clocks import MINUTE_S, usual_step
+from cellgauge.data.logs.clocks import MINUTE_S, restarts, usual_step
 from cellgauge.data.logs.evidence import level
 
 Columns = dict[str, Floats]
@@ -27,12 +27,19 @@ SAME_MOMENT = 0.25
 """Readings belong together if they lie within this share of the faster sensor's interval."""
 HELD_INTERVALS, SLOW_INTERVAL_QUANTILE = 10, 0.9
 """A reading is held for this many of its sensor's slower intervals."""
+RARE_RESTARTS = 0.1
+"""A clock starts again, as at a boot or at midnight, at under this share of the rows. More is mere disorder."""
 _MAIN = ("current", "voltage")
+_CLOCKS = ("date", "later_date", "time", "step_time")
+_SPREAD = (
+    "the dates have no seconds, so the rows that share a minute were spread over it. For the true times, "
+    "export the log with seconds, or name a finer column with --column time=NAME."
+)
 
 
 def needs_arranging(head: Columns, *, fixed: bool) -> bool:
     """Whether a cell's first rows show any of these. A `fixed` format is only ever put in order."""
-    return _is_newest_first(head) or (not fixed and (_sensors_are_apart(head) or _lost_seconds(head)))
+    return _is_newest_first(head) or (not fixed and (sensors_are_apart(head) or _lost_seconds(head)))
 
 
 def arranged(values: Columns, tell: Callable[[str], None], *, fixed: bool, by_sensor: bool) -> Columns:
@@ -40,14 +47,13 @@ def arranged(values: Columns, tell: Callable[[str], None], *, fixed: bool, by_se
     if _is_newest_first(values):
         tell("the newest row comes first, so the rows were put in order of time.")
         values = _rows(values, np.arange(len(values["current"]))[::-1])
-    if by_sensor or (not fixed and _sensors_are_apart(values)):
+    if by_sensor or (not fixed and sensors_are_apart(values)):
         tell("each sensor has its own rows, so they were paired by time, and each reading was held until the next.")
+        if by_sensor or _sensors_follow_each_other(values):
+            values = _merged(values, tell)
         values = _paired(values, by_sensor)
     if not fixed and _lost_seconds(values):
-        tell(
-            "the dates have no seconds, so the rows that share a minute were spread over it. For the true times, "
-            "export the log with seconds, or name a finer column with --column time=NAME."
-        )
+        tell(_SPREAD)
         shift_s = _seconds_into_minute(values["date"])
         values = values | {role: values[role] + shift_s for role in ("date", "later_date")}
     return values
@@ -80,7 +86,8 @@ def _is_newest_first(values: Columns) -> bool:
     return falling >= max(FEWEST_STEPS, FALLING_SHARE * (falling + rising))
 
 
-def _sensors_are_apart(values: Columns) -> bool:
+def sensors_are_apart(values: Columns) -> bool:
+    """Whether current and voltage are written on rows of their own."""
     if "voltage" not in values:
         return False
     current, voltage = (~np.isnan(values[role]) for role in _MAIN)
@@ -95,24 +102,84 @@ def _sensors_are_apart(values: Columns) -> bool:
     return bool(often and (holes >= FEWEST_STEPS or not (current & voltage).any()))
 
 
+def _sensors_follow_each_other(values: Columns) -> bool:
+    """Whether all the rows of one main sensor come before those of another."""
+    read = [np.flatnonzero(~np.isnan(values[role])) for role in (*_MAIN, "discharge_current") if role in values]
+    return all(map(len, read)) and bool(max(rows[0] for rows in read) > min(rows[-1] for rows in read))
+
+
+def _merged(values: Columns, tell: Callable[[str], None]) -> Columns:
+    """The sensors' series in one order of time. What the clock did shows only in each sensor's own rows."""
+    read = {role: ~np.isnan(column) for role, column in values.items() if role not in _CLOCKS}
+    main = [np.flatnonzero(read.pop(role)) for role in _MAIN if role in read]
+    # A column that is filled in the rows of both main sensors is no series of its own.
+    sensors = [np.flatnonzero(own) for own in read.values() if not all(own[rows].any() for rows in main)] + main
+    if "later_date" in values:
+        date_s = values["date"].copy()
+        spread = any(_lost_seconds(_rows(values, rows)) for rows in main)
+        for rows in filter(len, sensors):
+            own_s = _through_repeated_hour(values["date"][rows], values["later_date"][rows])
+            date_s[rows] = own_s + _seconds_into_minute(own_s) if spread else own_s
+        values = values | {"date": date_s, "later_date": date_s}
+        if spread:
+            tell(_SPREAD)
+    time = clock(values)
+    run = _runs(time, sensors)
+    if any(np.any((np.diff(time[rows]) < 0) & (np.diff(run[rows]) == 0)) for rows in main):
+        tell(
+            "time runs backwards in a sensor's rows, so they were sorted. If daylight saving ended, give --timezone; "
+            "for several batteries, give --column cell=NAME."
+        )
+    values = _rows(values, order := np.lexsort((time, run)))
+    for role in (role for role in _MAIN if role in values):
+        own = np.isfinite(values[role])
+        if lost := np.count_nonzero((np.diff(time[order][own]) == 0) & (np.diff(values[role][own]) != 0)):
+            tell(
+                f"{lost} readings of the {role} were left out, since another has the same time. "
+                "If they are of several batteries, name the column that tells them apart with --column cell=NAME."
+            )
+            break
+    return values
+
+
+def _through_repeated_hour(date_s: Floats, later_s: Floats) -> Floats:
+    """One sensor's dates, which are the later ones from where the clock is turned back."""
+    date_s, repeated = date_s.copy(), np.flatnonzero(later_s > date_s)
+    for rows in np.split(repeated, np.flatnonzero(np.diff(repeated) > 1) + 1):
+        again = rows[1:][np.logical_or.accumulate(np.diff(date_s[rows]) < -MINUTE_S)]
+        date_s[again] = later_s[again]
+    return date_s
+
+
+def _runs(time: Floats, sensors: list[NDArray[np.intp]]) -> NDArray[np.intp]:
+    """How often the clock has started again before each row. A sensor that missed a start goes by the rows above."""
+    run = np.zeros(len(time), np.intp)
+    starts = [(rows, restarts(time[rows])) for rows in sensors]
+    starts = [(rows, own) for rows, own in starts if len(own) < RARE_RESTARTS * len(rows)]
+    most = max((len(own) for _, own in starts), default=0)
+    if most:
+        known = np.zeros(len(time), bool)
+        for rows, own in starts:
+            if len(own) == most:
+                run[rows], known[rows] = np.searchsorted(own, np.arange(len(rows)), "right"), True
+        run = run[np.maximum.accumulate(np.where(known, np.arange(len(time)), 0))]
+    return run
+
+
 def _paired(values: Columns, by_sensor: bool) -> Columns:
     """A row for each moment at which current or voltage was read, with the last reading of every sensor."""
-    clocks = {"date", "later_date", "time", "step_time"} & set(values)
     main = [role for role in (*_MAIN, "discharge_current") if role in values]
-    read = [np.flatnonzero(~np.isnan(values[role])) for role in main]
-    if not all(map(len, read)):
-        return values
-    if by_sensor or max(rows[0] for rows in read) > min(rows[-1] for rows in read):
-        values = _rows(values, np.argsort(clock(values), kind="stable"))
-    time = clock(values)
     fresh = [~np.isnan(values[role]) for role in main]
+    if not all(map(np.any, fresh)):
+        return values
+    time = clock(values)
     interval = min(filter(None, (usual_step(time[rows]) for rows in fresh)), default=0.0)
     moment = np.cumsum(~(np.abs(np.diff(time, prepend=np.nan)) <= SAME_MOMENT * interval), dtype=np.intp)
     if not by_sensor:  # rows may share a coarse stamp, and still be samples of their own
         moment += _rounds(fresh, moment)
     last = np.flatnonzero(np.diff(moment, append=-1) != 0)
     last = last[np.isin(moment[last], moment[np.any(fresh, axis=0)])]
-    held = {role: column if role in clocks else _held(column, time, by_sensor) for role, column in values.items()}
+    held = {role: column if role in _CLOCKS else _held(column, time, by_sensor) for role, column in values.items()}
     begun = moment[last] >= max(moment[rows.argmax()] for rows in fresh)
     return _rows(held, last[begun])
 

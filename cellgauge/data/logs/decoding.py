@@ -11,6 +11,7 @@ import pyarrow as pa
 from cellgauge._types import Floats
 from cellgauge.data.logs.clocks import DAY_S
 from cellgauge.data.logs.columns import CLOCK_ROLES, SourceColumn
+from cellgauge.data.logs.faults import current_codes
 from cellgauge.data.logs.formats import Format
 from cellgauge.data.logs.long_form import LongTable
 from cellgauge.data.logs.states import direction
@@ -26,6 +27,8 @@ from cellgauge.errors import CellgaugeError, notice
 
 Carried = Mapping[str, int]
 """Further columns by a key that starts with their role, such as ``voltage 7``."""
+HALVES = {"current": "charge half", "discharge_current": "discharge half"}
+"""Where the two columns of a current are kept beside their net, in case they have to be paired first."""
 COMMON_YEAR, LEAP_YEAR = 2001, 2000
 """Where dates without a year are put."""
 YEAR_DAYS = 365
@@ -118,6 +121,8 @@ class Decoder:
                 values["state"] = np.array([direction(state, self.sources["state"].label) for state in states])[rows]
             notes = self._notes(values, batch)
             if not (isinstance(self.table, LongTable) and "discharge_current" in values):
+                if "discharge_current" in values:
+                    values |= {half: values[role] for role, half in HALVES.items()}
                 values["current"] = self.net_current(values)
             cells: list[str] = []
             if "cell" in texts:
@@ -154,10 +159,18 @@ class Decoder:
             return values["current"]
         charge, discharge = np.abs(values["current"]), np.abs(values.pop("discharge_current"))
         unit, other = self.sources["current"].unit or AMPERE, self.sources["discharge_current"].unit
+        codes = [(current_codes(half), half) for half in (charge, discharge)]
         if other not in (None, unit):
             discharge = in_base_unit(discharge, other) * unit.over / unit.times
-        # Some loggers leave the idle direction blank.
-        return np.where(np.isnan(charge), 0.0 - discharge, np.where(np.isnan(discharge), charge, charge - discharge))
+        # Some loggers leave the idle direction blank. In those that write 0 for it, a blank is a lost reading.
+        net = np.where(np.isnan(charge), 0.0 - discharge, np.where(np.isnan(discharge), charge, charge - discharge))
+        for half, opposite in (charge, discharge), (discharge, charge):
+            if np.any((half == 0) & (opposite > 0)):
+                net[np.isnan(half) & (opposite == 0)] = np.nan
+        for rows, half in codes:  # no-data codes must not cancel each other
+            if rows.any():
+                net[rows & (charge > 0) & (discharge > 0)] = half[rows & (charge > 0) & (discharge > 0)]
+        return net
 
     def _follow_date_format(self, form: str) -> None:
         """Read the date, or else the time, as text in the user's format. That may span the two columns."""

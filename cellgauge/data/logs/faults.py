@@ -11,19 +11,23 @@ from cellgauge.data.logs import evidence
 from cellgauge.data.logs.conventions import Conventions
 from cellgauge.data.logs.evidence import SMALLEST_SPIKE_A
 from cellgauge.data.screening import COLDEST_C, HOTTEST_C
+from cellgauge.data.tables.names import AMPERE
 from cellgauge.errors import CellgaugeError, notice
 
 Mask = NDArray[np.bool_]
 
 WORD_SPANS = (65.536, 655.36, 6553.6, 65536.0)
 """What 16 bits span, at the resolutions that loggers use."""
+SPANS = dict.fromkeys(WORD_SPANS, 16) | {2**32 / 10**places: 32 for places in (3, 2, 1, 0)}
+"""Each span at which a current may wrap, with its bits."""
+_NINES = (999.9, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999)
 _LIMITS = [2**bits - less for bits in (15, 16, 31, 32) for less in (0, 1, 2)]
-CODES = np.array([*(limit / 10**places for limit in _LIMITS for places in range(4)), 999.9, 9999, 9999.9, 99999])
+CODES = np.array([*(limit / 10**places for limit in _LIMITS for places in range(4)), *_NINES])
 """The sizes that stand for no data: an integer's limits, and all nines."""
 CODE_ROUNDING = 1e-7
 """A code may have been stored in single precision."""
-RARE_CODE, RARE_SHARE = 999, 0.05
-"""A load may well be 999 mA, so this is a code only if it is rare."""
+RARE_CODES, RARE_SHARE = (999, 999.99), 0.05
+"""A load may well be 999 mA, so these are codes only if they are rare, or in amperes."""
 TEMPERATURE_CODES = np.array([-999, -273.15, -273, -128, -127, -50, -40, 85, 127, 215, 255, 999])
 NEAR_CURRENT, NEAR_VOLTAGE, NEAR_C = 0.5, 0.1, 10.0
 """A value is no code if other readings come this near: as a share of it, or in degrees."""
@@ -72,12 +76,19 @@ class Faults:
         values = dict(values)
         if span := self._span:
             values["current"] = _unwrapped(values["current"], span)
-        for role, find in _CODE_FINDERS.items():
+        for role, find in ({"current": self._current_codes} | _CODE_FINDERS).items():
             if role in values and role in self._conventions.sources and (codes := find(values[role])).any():
                 self._count("codes", role, codes, values[role])
                 values[role] = np.where(codes, np.nan, values[role])
                 self._blanked = self._blanked | (codes & (role in ("current", "voltage")))
         return values
+
+    def _current_codes(self, current: Floats) -> Mask:
+        codes = current_codes(current, in_amperes=self._conventions.sources["current"].unit == AMPERE)
+        if (own := self._conventions.known.no_current) is None:
+            return codes
+        unknown = _lone(current, current == own, NEAR_CURRENT)
+        return unknown | codes if codes.any() else unknown
 
     def check(self, time_s: Floats, readings: dict[str, Floats]) -> None:
         """Count the rows that lack a reading or have an impossible one."""
@@ -97,8 +108,9 @@ class Faults:
         """Say what was found."""
         if self._span:
             label, logger = self._conventions.sources["current"].label, self._conventions.known.logger
-            outcome = "That was undone" if logger else f"Subtract {self._span:g} from those values"
-            notice(f"{self._place}: {label!r} wraps at 16 bits: a value near {self._span:g} is negative. {outcome}.")
+            outcome = "That was undone" if logger else f"Subtract {self._span:.10g} from those values"
+            wrap = f"wraps at {SPANS[self._span]} bits: a value near {self._span:.10g} is negative"
+            notice(f"{self._place}: {label!r} {wrap}. {outcome}.")
         for (kind, role), tally in self._tallies.items():
             notice(f"{self._place}: {self._finding(kind, role, tally)}")
 
@@ -134,7 +146,7 @@ class Faults:
         usable &= ~_lone(current, _is_code(current), NEAR_CURRENT)
         current, voltage = current[usable], voltage[usable]
         highest = current.max(initial=0.0)
-        span = next((span for span in WORD_SPANS if span / 2 < highest < span), None)
+        span = next((span for span in SPANS if span / 2 < highest < span), None)
         if span is None:
             return
         in_middle = (current > EMPTY_MIDDLE[0] * span) & (current < EMPTY_MIDDLE[1] * span)
@@ -151,11 +163,12 @@ class Faults:
             and 1 - as_read**2 >= BETTER_FIT * (1 - mended**2)
             and self._conventions.known.logger
             and "current" not in self._conventions.options.units
-            and (source.unit is None or source.unit.over == 1 or span == WORD_SPANS[-1])
+            and (source.unit is None or source.unit.over == 1 or span >= WORD_SPANS[-1])
         ):
             raise CellgaugeError(
-                f"{self._place}: {source.label!r} reaches {highest:g} and is never negative, as if it wrapped at 16 "
-                f"bits. If so, subtract {span:g} from the values near that. If not, give --unit current=UNIT."
+                f"{self._place}: {source.label!r} reaches {highest:g} and is never negative, as if it wrapped at "
+                f"{SPANS[span]} bits. If so, subtract {span:.10g} from the values near that. "
+                "If not, give --unit current=UNIT."
             )
 
     def _impossible_voltage(self, current_a: Floats, voltage_v: Floats) -> Mask:
@@ -218,11 +231,12 @@ def _lone(values: Floats, suspect: Mask, share: float, distance: float = 0.0) ->
     return np.isin(values, codes)
 
 
-def _current_codes(current: Floats) -> Mask:
+def current_codes(current: Floats, *, in_amperes: bool = False) -> Mask:
+    """Where a current's readings are a logger's codes for no data. The mask may be empty if there are none."""
     if not max(np.fmax.reduce(current), -np.fmin.reduce(current)) >= CODES.min():
         return _NONE
-    nines = np.abs(current) == RARE_CODE
-    return _lone(current, _is_code(current) | (nines & (nines.mean() < RARE_SHARE)), NEAR_CURRENT)
+    nines = np.isin(np.abs(current), RARE_CODES)
+    return _lone(current, _is_code(current) | (nines & (in_amperes or nines.mean() < RARE_SHARE)), NEAR_CURRENT)
 
 
 def _voltage_codes(voltage: Floats) -> Mask:
@@ -248,7 +262,6 @@ def temperature_codes(temperature: Floats) -> Mask:
 
 
 _CODE_FINDERS = {
-    "current": _current_codes,
     "voltage": _voltage_codes,
     "temperature": temperature_codes,
     "ambient": temperature_codes,
@@ -261,7 +274,7 @@ def _impossible_current(current_a: Floats, voltage_v: Floats, usual_v: float) ->
     spikes = evidence.spikes(current_a)
     onsets = np.flatnonzero(spikes[1:] & ~spikes[:-1])
     unmoved = evidence.level(voltage_v[onsets + 1] - voltage_v[onsets]) < UNMOVED_VOLTAGE * usual_v
-    codes = _current_codes(current_a) & (np.abs(current_a) > SMALLEST_SPIKE_A)
+    codes = current_codes(current_a, in_amperes=True) & (np.abs(current_a) > SMALLEST_SPIKE_A)
     return (codes | spikes & unmoved) & np.isfinite(current_a)
 
 

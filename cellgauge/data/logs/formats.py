@@ -96,6 +96,8 @@ class Format:
         -1 if positive current usually discharges.
     daily
         Its time starts again at midnight.
+    no_current
+        What it writes for a current that it does not know.
     rest
         A pattern, sought as the signature is, that marks a file without a current column as one at open circuit.
     """
@@ -110,6 +112,7 @@ class Format:
     logger: bool = False
     sign: float = 1.0
     daily: bool = False
+    no_current: float | None = None
     rest: str | None = None
 
 
@@ -239,6 +242,7 @@ FORMATS = (
         {"time": MICROSECOND, "soc": FRACTION},
         logger=True,
         sign=-1.0,
+        no_current=-1.0,
     ),
 )
 

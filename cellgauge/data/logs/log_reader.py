@@ -10,12 +10,12 @@ import pyarrow as pa
 
 from cellgauge._types import Floats
 from cellgauge.data.log import Log
-from cellgauge.data.logs.arranging import Columns, arranged, needs_arranging
+from cellgauge.data.logs.arranging import Columns, arranged, needs_arranging, sensors_are_apart
 from cellgauge.data.logs.assembly import Assembler, Calendar
 from cellgauge.data.logs.batteries import alternation, names_batteries
 from cellgauge.data.logs.columns import has_doubtful_id, is_log_header, match_columns
 from cellgauge.data.logs.conventions import Conventions
-from cellgauge.data.logs.decoding import Carried, Decoder, Rows
+from cellgauge.data.logs.decoding import HALVES, Carried, Decoder, Rows
 from cellgauge.data.logs.faults import Faults
 from cellgauge.data.logs.formats import recognise
 from cellgauge.data.logs.long_form import LongTable, is_long_header
@@ -136,6 +136,9 @@ class LogReader:
         cells = []
         for cell, own in gathered.items():
             whole = {role: np.concatenate([values[role] for values in own]) for role in own[0]}
+            halves = {role: whole.pop(half) for role, half in HALVES.items() if half in whole}
+            if halves and sensors_are_apart(whole) and all(np.any(half == 0) for half in halves.values()):
+                whole |= halves  # each direction reports when it is idle too, so each is a sensor
             by_sensor = isinstance(self.table, LongTable)
             samples = arranged(whole, told.append, fixed=self.format.fixed, by_sensor=by_sensor)
             samples["current"] = self._decoder.net_current(samples)

@@ -37,7 +37,8 @@ def _first(header: tuple[str, ...], names: Sequence[str]) -> int | None:
 class LongTable:
     """The same table with a column per sensor, which is NaN in the rows of the others.
 
-    A sensor that reports that it has no reading gives infinity, so that its last one is not held.
+    A sensor that reports that it has no reading gives infinity, so that its last one is not held. One whose unit
+    changes from row to row has the unit in its cells.
     """
 
     def __init__(self, table: Table, decimal: str | None, cell: str | None) -> None:
@@ -50,7 +51,11 @@ class LongTable:
         ids = [cell] if cell is not None else COMMON_NAMES["cell"].split(", ")
         self._keys = [*_tags(header, self._kept, ids), sensor]
         by_measurement = unit is None and {"entity_id", "_measurement"} <= set(header)
-        self._examples, units = self._survey(header.index("_measurement") if by_measurement else unit)
+        self._unit = header.index("_measurement") if by_measurement else unit
+        self._examples, stated = self._survey(self._unit)
+        units = {key: texts[0] for key, texts in stated.items() if texts}
+        self._varied = [key for key in self._examples if len(set(map(name_key, stated.get(key, ())))) > 1]
+        self._examples |= {key: [f"{text} {units[key]}" for text in self._examples[key]] for key in self._varied}
         if by_measurement:  # Home Assistant names a measurement after its unit, unless it is told otherwise
             units = {key: text for key, text in units.items() if name_key(text) in KNOWN_UNITS}
         self._series = list(self._examples)
@@ -70,13 +75,18 @@ class LongTable:
         kept = len(self._kept)
         series = {column: self._series[column - kept] for column in (*numbers, *texts) if column >= kept}
         shared = {column: self._kept[column] for column in (*numbers, *texts) if column < kept}
-        for batch in self._table.batches([], sorted({*self._keys, self._value, *shared.values()})):
+        unit = [self._unit] if self._varied and self._unit is not None else []
+        for batch in self._table.batches([], sorted({*self._keys, self._value, *unit, *shared.values()})):
             keys = self._key_column(batch)
             own = {column: pc.equal(keys, key) for column, key in series.items()}
             wanted = reduce(pc.or_, own.values()) if own else pc.is_in(keys, pa.array(self._series, pa.string()))
             rows, values = pc.indices_nonzero(wanted), batch.texts[self._value].fill_null("")
             absent = pa.array(filter(is_missing, values.unique().to_pylist()), pa.string())
-            values = pc.if_else(pc.is_in(values, absent), str(math.inf), values)
+            lacking = pc.is_in(values, absent)
+            if unit:
+                amounts = pc.binary_join_element_wise(values, batch.texts[unit[0]].fill_null(""), " ")
+                values = pc.if_else(pc.is_in(keys, pa.array(self._varied)), amounts, values)
+            values = pc.if_else(lacking, str(math.inf), values)
             found = {column: pc.if_else(mask, values, None).take(rows) for column, mask in own.items()}
             found |= {column: batch.texts[number].take(rows) for column, number in shared.items()}
 
@@ -96,19 +106,21 @@ class LongTable:
         parts = (pc.utf8_trim_whitespace(batch.texts[number].fill_null("")) for number in self._keys)
         return pc.binary_join_element_wise(*parts, _SEPARATOR)
 
-    def _survey(self, unit: int | None) -> tuple[dict[str, list[str]], dict[str, str]]:
-        """The first values and the unit of each series that holds numbers."""
+    def _survey(self, unit: int | None) -> tuple[dict[str, list[str]], dict[str, list[str]]]:
+        """The first values and the units of each series that holds numbers."""
         examples: dict[str, list[str]] = defaultdict(list)
-        units: dict[str, str] = {}
+        units: dict[str, list[str]] = defaultdict(list)
         for batch in self._table.batches([], [*self._keys, self._value, *([] if unit is None else [unit])]):
             keys = self._key_column(batch).dictionary_encode()
             check_width(self.source, len(examples) + len(keys.dictionary) // 2)
             series = np.array(keys.indices.to_pylist(), np.intp)
             for number, key in enumerate(keys.dictionary.to_pylist()):
-                texts = batch.texts[self._value].filter(pa.array(series == number)).unique()[:EXAMPLES].to_pylist()
+                own = pa.array(series == number)
+                texts = batch.texts[self._value].filter(own).unique()[:EXAMPLES].to_pylist()
                 examples[key] += [text for text in texts if text and text.strip(" -+\u2212.")[:1].isdigit()]
-                if unit is not None and not units.get(key):
-                    units[key] = batch.texts[unit][int(np.argmax(series == number))].as_py() or ""
+                if unit is not None:
+                    texts = batch.texts[unit].filter(own).unique()[:EXAMPLES].to_pylist()
+                    units[key] += [text for text in texts if text and not is_missing(text)]
         return {key: texts for key, texts in examples.items() if texts}, units
 
 

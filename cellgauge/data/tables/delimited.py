@@ -24,6 +24,7 @@ _TOTAL = re.compile(
 )
 _NOT_INDENTED = re.compile(rb'(?m)^"?[^\s",;]')
 _READING = re.compile(r"[-+\u2212.']?\d|.*\d:\d\d")
+_PROSE = re.compile(r"[^\W\d] [^\W\d]")
 CACHED_BYTES = 1 << 17
 """Work on this much at a time stays in the processor's cache."""
 EXAMPLE_ROWS = 20_000
@@ -260,6 +261,9 @@ class DelimitedTable:
     def _is_note(self, row: list[str]) -> bool:
         """Words where the other rows have readings, and few of those. One in the first column needs a bare row."""
         fields = [row[column] for column in self._reading_columns if column < len(row)]
+        rest = [field for field in fields[1:] if field]
+        if any(map(_PROSE.search, rest)) and not any(map(_READING.match, rest)) and not all(map(is_missing, rest)):
+            return True  # a sentence with a comma in it, or a remark after its time
         if not fields or (_READING.match(fields[0]) and 2 * sum(map(bool, fields)) >= len(self._reading_columns)):
             return False
         readings = sum(bool(_READING.match(field)) for field in fields)

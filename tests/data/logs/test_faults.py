@@ -229,3 +229,22 @@ def test_a_glitch_is_found_anywhere_in_a_long_log(row):
     frame.loc[row, "voltage_v"] = 4.5
     with pytest.warns(CellgaugeWarning, match=f"in 1 of {len(frame)} rows, first at measurement {row + 1}"):
         read_log(frame)
+
+
+@pytest.mark.parametrize("code", [-999, 999.99, -9999.99, 999999])
+def test_nines_in_amperes_are_a_code_however_often_they_come(code):
+    with pytest.warns(CellgaugeWarning, match="no-data codes .* in 40 of 200 rows"):
+        log = read_log(with_odd("current_a", code, rows=range(160, 200)))
+    np.testing.assert_array_equal(log.current_a, TRUTH.current_a.mask(TRUTH.index >= 160))
+
+
+def test_a_current_may_wrap_at_32_bits():
+    frame = table(LOGGER | {"current_a": "Current (mA)"}, current_a=(1000 * TRUTH.current_a).round() % 2**32)
+    with pytest.warns(CellgaugeWarning, match="wraps at 32 bits: a value near 4294967296"):
+        np.testing.assert_allclose(read_log(frame).current_a, TRUTH.current_a)
+
+
+def test_px4s_unknown_current_is_no_load():
+    frame = pd.DataFrame({"timestamp": 1e6 * TRUTH.time_s, "voltage_v": TRUTH.voltage_v, "current_a": -1.0})
+    with pytest.warns(CellgaugeWarning, match=r"no-data codes \(-1\) in 200 of 200"):
+        assert np.isnan(read_log(frame.assign(cell_count=14)).current_a).all()

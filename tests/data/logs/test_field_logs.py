@@ -173,3 +173,10 @@ def test_a_spreadsheets_days_follow_the_local_clock(read, label, day):
     for log in logs:
         assert_is_the_duty(log)
         assert log.unix_time_s[0] == moments[0].timestamp()
+
+
+@pytest.mark.parametrize("note", ["Pack swapped at 10:15, see photo", "2024-05-14 10:15:00,logger stopped,"])
+def test_a_note_may_hold_a_time(read, note):
+    export = FieldLog("Time,Voltage (V),Current (A)", lambda s: f"{s.stamp},{s.voltage_v},{s.current_a}")
+    with pytest.warns(CellgaugeWarning, match="line 202 holds no measurement"):
+        assert_is_the_duty(read(export.write(SAMPLES) + f"{note}\n".encode()))
