@@ -93,6 +93,23 @@ def test_a_sensor_fault_clears_after_a_sound_week(send, clean):
     assert send(readings[:, 300:]) == {}
 
 
+def test_wild_dates_clear_no_sensor_fault(send, clean):
+    readings = clean[:, :300].copy()
+    readings[VOLTAGE, 100:120] = np.nan
+    readings[TIME, 200:202] += 20 * 365 * 86400
+    send(readings[:, :202])
+    assert send(readings[:, 202:])["sensor_fault"]["count"] == 20
+
+
+@pytest.mark.parametrize(("quantity", "value"), [(VOLTAGE, np.nan), (VOLTAGE, 0.3), (CURRENT, np.nan)])
+def test_heat_is_an_alert_although_another_reading_has_failed(send, clean, quantity, value):
+    readings = clean[:, :200].copy()
+    readings[quantity, 50:150] = value
+    readings[TEMPERATURE, 50:100], readings[TEMPERATURE, 100:150] = 85.0, 850.0
+    alert = send(readings)["over_temperature"]
+    assert (alert["count"], alert["worst"]) == (50, 85.0)
+
+
 def test_a_whole_life_raises_only_low_soh_and_only_when_it_is_sure(client, path, send, clean):
     parts, alerts = iter(np.array_split(clean, 40, axis=1)), {}
     while not alerts:

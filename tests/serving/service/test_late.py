@@ -111,6 +111,43 @@ def test_a_late_day_raises_its_alerts_once_and_reopens_no_others(client, name, c
     assert send(0) == []
 
 
+@pytest.mark.parametrize("noun", ["cell", "pack"])
+@pytest.mark.parametrize("order", ["forwards", "backwards", "shuffled"])
+@pytest.mark.parametrize("size", [1, 2, 7])
+def test_a_backlog_in_small_pieces_raises_the_alerts_of_the_samples_in_order(
+    client, name, clean, as_json, noun, order, size
+):
+    readings = clean[:, :60].copy()
+    readings[3, 15:45] = 85.0
+    readings[2, 25:37] = np.nan
+
+    def send(battery, part):
+        body = as_json(readings[:, part])
+        if noun == "pack":
+            body |= {"pack": "2s", "voltage_v": [[voltage_v] * 2 for voltage_v in body["voltage_v"]]}
+        alerts = client.post(f"/v1/{noun}s/{battery}/samples", json=body).json()["alerts"]
+        return [(alert["name"], alert["count"], alert["first_time_s"], alert["last_time_s"]) for alert in alerts]
+
+    starts = np.arange(10, 52, size)
+    starts = {"forwards": starts, "backwards": starts[::-1], "shuffled": np.random.default_rng(0).permutation(starts)}
+    send(name, slice(0, 10))
+    send(name, slice(52, 60))
+    for start in starts[order]:
+        alerts = send(name, slice(start, start + size))
+    assert alerts == send(f"{name} in order", slice(None))
+    assert [alert[:2] for alert in alerts] == [("over_temperature", 30), ("sensor_fault", 12)]
+
+
+def test_a_late_sample_leaves_a_run_of_live_ones_unbroken(client, name, clean, as_json):
+    readings, path = clean[:, :30].copy(), f"/v1/cells/{name}/samples"
+    readings[3, 20:] = 85.0
+    client.post(path, json=as_json(readings[:, :10]))
+    for live in range(20, 30):
+        client.post(path, json=as_json(readings[:, live : live + 1]))
+        alerts = client.post(path, json=as_json(readings[:, live - 10 : live - 9])).json()["alerts"]
+    assert [(alert["name"], alert["count"]) for alert in alerts] == [("over_temperature", 10)]
+
+
 def test_other_readings_for_kept_times_are_late_until_a_reset_is_declared(client, name, clean, as_json):
     path, restarted = f"/v1/cells/{name}/samples", clean[:, 600:700].copy()
     restarted[0] = clean[0, :100]

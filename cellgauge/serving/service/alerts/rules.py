@@ -24,6 +24,7 @@ from cellgauge.serving.service.alerts.records import (
     STORED,
     WORN,
 )
+from cellgauge.serving.service.ordering.leaps import LONGEST_DELAY_S
 
 LIMIT_SAMPLES, FAULT_SAMPLES = 3, 5
 """How many samples in a row raise an alert. Fewer are a spike, or the two that a clock reset costs."""
@@ -62,6 +63,10 @@ SIGNS = np.dtype(
 )
 """What is remembered of one cell or group. It belongs to the store's format."""
 
+RECOUNT = np.dtype([("runs", "<i8", (EVENTS,)), ("ahead", "<i8", (EVENTS,))])
+"""While samples are run again, and never stored: a group's `runs` as they were without the late samples. A battery's
+first group also has the samples of the present runs that were counted before those runs came to count them."""
+
 _LIMITS = ("max_temperature_c", "max_voltage_v", "min_voltage_v", "max_discharge_a", "max_charge_a")
 _THRESHOLDS = np.dtype([(name, "f8") for name in (*_LIMITS, "min_charge_temperature_c", "capacity_ah", "soh")])
 
@@ -84,13 +89,16 @@ def watch(
     broken: NDArray[np.bool_],
     bounds: NDArray[np.int64],
     fresh: NDArray[np.bool_],
+    recounts: Records,
     packed: Records,
 ) -> None:
     """Move the alerts on by rows that the gauge has filled in. A battery's rows come group by group.
 
     `broken` marks impossible temperatures. `fresh` is empty, or marks the late samples among those that are run again.
+    Those have been watched before, so an event gains only what its runs now count beyond what they counted then.
     """
     limits, groups, hits = packed[0], len(signs) // len(alerts), np.zeros(STORED, np.int64)
+    counted = np.zeros((2, EVENTS), np.int64)
     for battery in range(len(alerts)):
         own, own_signs = alerts[battery], signs[battery * groups : (battery + 1) * groups]
         start, size = bounds[battery] * groups, bounds[battery + 1] - bounds[battery]
@@ -98,14 +106,14 @@ def watch(
             _note_bundle(sign, states[battery * groups + group].bundle_id)
         for sample in range(size):
             hits[:] = 0
+            counted[:] = 0
+            late, known = len(fresh) > 0, len(fresh) > 0 and not fresh[sample]
             sound = fitting = True
             for group, sign in enumerate(own_signs):
                 index = start + group * size + sample
                 row = rows[index]
-                if len(fresh) == 0 or fresh[sample]:
-                    _watch_events(own, hits, sign, group, row, broken[index], limits, len(fresh) > 0)
-                else:
-                    sign.runs[:] = 0
+                former = recounts[battery * groups + group]
+                _watch_events(own, hits, counted, sign, former, group, row, broken[index], limits, late, known)
                 if not row.flags & BAD_SAMPLE:
                     _follow_charge(sign, row, limits.capacity_ah)
                     _follow_resistance(sign, circuits[0], row)
@@ -119,9 +127,12 @@ def watch(
                     _note(own, hits, MISFIT, 1, row.time_s, row.time_s, math.nan, math.nan, group, False)
                 sound &= not (row.soh_measured and row.soh < limits.soh)
                 fitting &= sign.misses == 0 and not (row.soh_measured and row.soh > MISFIT_SOH)
+            if late:
+                _discount(hits, counted, own_signs, recounts[battery * groups])
             for kind in range(STORED):
-                own[kind].count += hits[kind]
-            lapsed = rows[start + sample].time_s - own[SENSOR].last_s > FAULT_MEMORY_S and not hits[SENSOR]
+                own[kind].count = max(own[kind].count + hits[kind], 0)
+            sound_s = rows[start + sample].time_s - own[SENSOR].last_s  # more than the longest delay is a wild date
+            lapsed = FAULT_MEMORY_S < sound_s < LONGEST_DELAY_S and not hits[SENSOR]
             settled = own[RISE].acknowledged != 0 and not hits[RISE]
             for kind, over in ((WORN, sound), (MISFIT, fitting), (SENSOR, lapsed), (RISE, settled)):
                 if over:
@@ -153,45 +164,61 @@ def _note(
 
 
 @kernel
-def _run_on(sign: Record, kind: int, cause: bool, needed: int, time_s: float) -> int:
+def _run_on(runs: NDArray[np.int64], kind: int, cause: bool, needed: int) -> int:
     """How many samples this one adds to an alert: its whole run as soon as that is long enough, and then itself."""
-    if not cause:
-        sign.runs[kind] = 0
-        return 0
-    sign.runs[kind] += 1
-    if sign.runs[kind] == 1 or sign.runs[kind] > needed:
-        sign.runs_s[kind] = time_s
-    return needed if sign.runs[kind] == needed else int(sign.runs[kind] > needed)
+    runs[kind] = runs[kind] + 1 if cause else 0
+    return needed if runs[kind] == needed else int(runs[kind] > needed)
+
+
+@large_kernel
+def _discount(hits: NDArray[np.int64], counted: NDArray[np.int64], signs: Records, recount: Record) -> None:
+    """Take off what was counted before the late samples came. Only what the present run has added can be taken back."""
+    for kind in range(EVENTS):
+        running = False
+        for sign in signs:
+            running |= sign.runs[kind] > 0
+        ahead = recount.ahead[kind] if running else 0
+        hits[kind] = max(counted[0, kind] - counted[1, kind], -ahead)
+        recount.ahead[kind] = ahead + hits[kind]
 
 
 @kernel
 def _watch_events(
     alerts: Records,
     hits: NDArray[np.int64],
+    counted: NDArray[np.int64],
     sign: Record,
+    former: Record,
     group: int,
     row: Record,
     broken: bool,
     limits: Record,
     late: bool,
+    known: bool,
 ) -> None:
-    faulty = broken or row.flags & (BAD_SAMPLE | SENSOR_STUCK) != 0
-    samples = _run_on(sign, SENSOR, faulty, FAULT_SAMPLES, row.time_s)
-    if samples:
-        _note(alerts, hits, SENSOR, samples, sign.runs_s[SENSOR], row.time_s, math.nan, math.nan, group, late)
-    if row.flags & BAD_SAMPLE:
-        return
-    most_a = limits.max_charge_a if row.current_a > 0.0 else -limits.max_discharge_a
-    charging, coldest_c = row.current_a > CHARGING_C_RATE * limits.capacity_ah, limits.min_charge_temperature_c
-    for kind, value, limit, beyond in (
-        (HOT, row.temperature_c, limits.max_temperature_c, row.temperature_c > limits.max_temperature_c),
-        (HIGH, row.voltage_v, limits.max_voltage_v, row.voltage_v > limits.max_voltage_v + VOLTAGE_MARGIN_V),
-        (LOW, row.voltage_v, limits.min_voltage_v, row.voltage_v < limits.min_voltage_v - VOLTAGE_MARGIN_V),
-        (CURRENT, row.current_a, most_a, row.current_a / most_a > CURRENT_MARGIN),
-        (COLD, row.temperature_c, coldest_c, charging and row.temperature_c < coldest_c),
+    """A bad sample's thermometer still counts: a cell that overheats may lose its voltage too."""
+    bad, faulty = row.flags & BAD_SAMPLE != 0, broken or row.flags & (BAD_SAMPLE | SENSOR_STUCK) != 0
+    temperature_c = math.nan if broken else row.temperature_c
+    voltage_v, current_a = (math.nan, math.nan) if bad else (row.voltage_v, row.current_a)
+    most_a = limits.max_charge_a if current_a > 0.0 else -limits.max_discharge_a
+    charging, coldest_c = current_a > CHARGING_C_RATE * limits.capacity_ah, limits.min_charge_temperature_c
+    for kind, value, limit, cause in (
+        (SENSOR, math.nan, math.nan, faulty),
+        (HOT, temperature_c, limits.max_temperature_c, temperature_c > limits.max_temperature_c),
+        (HIGH, voltage_v, limits.max_voltage_v, voltage_v > limits.max_voltage_v + VOLTAGE_MARGIN_V),
+        (LOW, voltage_v, limits.min_voltage_v, voltage_v < limits.min_voltage_v - VOLTAGE_MARGIN_V),
+        (CURRENT, current_a, most_a, current_a / most_a > CURRENT_MARGIN),
+        (COLD, math.nan if bad else temperature_c, coldest_c, charging and temperature_c < coldest_c),
     ):
-        samples = 0 if math.isnan(value) else _run_on(sign, kind, beyond, LIMIT_SAMPLES, row.time_s)
-        if samples:
+        if kind != SENSOR and math.isnan(value):
+            continue
+        needed = FAULT_SAMPLES if kind == SENSOR else LIMIT_SAMPLES
+        samples = _run_on(sign.runs, kind, cause, needed)
+        before = _run_on(former.runs, kind, cause, needed) if known else 0
+        if sign.runs[kind] == 1 or sign.runs[kind] > needed:
+            sign.runs_s[kind] = row.time_s
+        counted[0, kind], counted[1, kind] = max(counted[0, kind], samples), max(counted[1, kind], before)
+        if samples > before:
             _note(alerts, hits, kind, samples, sign.runs_s[kind], row.time_s, value, limit, group, late)
 
 

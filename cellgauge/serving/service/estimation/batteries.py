@@ -18,7 +18,7 @@ from cellgauge.serving.gauge.estimate import TEXTS
 from cellgauge.serving.gauge.gauge import Gauge
 from cellgauge.serving.gauge.state import DAMAGED, STATE, decode_state
 from cellgauge.serving.service.alerts.records import ALERT, ALERT_BYTES, STORED, listed
-from cellgauge.serving.service.alerts.rules import SIGNS, thresholds, watch
+from cellgauge.serving.service.alerts.rules import RECOUNT, SIGNS, thresholds, watch
 from cellgauge.serving.service.estimation.history import Counts
 from cellgauge.serving.service.ordering.receipts import RECEIPTS, new_receipts
 from cellgauge.serving.service.problems import ConflictError
@@ -85,6 +85,8 @@ class Batteries(ABC):
             signs += watched[ALERT_BYTES:]
         self.states, self.receipts = np.frombuffer(states, STATE), np.frombuffer(receipts, RECEIPTS)
         self._alerts, self._signs = np.frombuffer(alerts, ALERT).reshape(-1, STORED), np.frombuffer(signs, SIGNS)
+        self._recounts = np.zeros(len(self._signs), RECOUNT)
+        self._recounts["runs"] = self._signs["runs"]
 
     @abstractmethod
     def rows(self, readings: Floats) -> Records:
@@ -154,8 +156,8 @@ class Batteries(ABC):
             (coldest_c, hottest_c), limits = extremes_c, self._thresholds[0]
             np.copyto(temperature_c, coldest_c, where=coldest_c < limits["min_charge_temperature_c"])
             np.copyto(temperature_c, hottest_c, where=hottest_c > limits["max_temperature_c"])
-        alerts, circuits = self._alerts[first:end], self.gauge.circuits
-        watch(alerts, self._signs[own], self.states[own], circuits, rows, broken, bounds, fresh, self._thresholds)
+        watched = self._alerts[first:end], self._signs[own], self.states[own], self.gauge.circuits
+        watch(*watched, rows, broken, bounds, fresh, self._recounts[own], self._thresholds)
 
 
 Restore = Callable[[Sequence[str], Sequence[BatchOptions], Mapping[str, Saved]], Batteries]
