@@ -18,7 +18,9 @@ from cellgauge.serving.service.estimation.cells import Cells
 from cellgauge.serving.service.estimation.ingest import Outcome, ingest
 from cellgauge.serving.service.estimation.pack import Pack, first_state, pack_batch
 from cellgauge.serving.service.metrics import Metrics
+from cellgauge.serving.service.ordering.leaps import returns
 from cellgauge.serving.service.ordering.merging import order_keys
+from cellgauge.serving.service.ordering.receipts import new_receipts
 from cellgauge.serving.service.problems import LOG, ConflictError, UnavailableError
 from cellgauge.serving.service.replies import ModelInfo
 from cellgauge.serving.service.schemas import PackSamples, Samples
@@ -46,6 +48,7 @@ class Model:
         wiring, batch = pack_batch("", PackSamples.model_validate(sample | {"pack": "1s"}), None)
         ingest(partial(Pack, wiring, gauge, 0.0), batch, {}, Outcome())
         order_keys(batch.readings[0], 0.0)
+        returns(new_receipts()[0]["leaps"].copy(), 0.0, 0.0, 0)
         return cls(bundle, gauge, version)
 
     @property

@@ -35,7 +35,8 @@ def test_a_date_is_the_same_sample_however_it_is_written(client, dated, assert_e
     reply = client.post("/v1/cells/a/samples", json=rest | {"time": [date.isoformat() for date in local]}).json()
     assert_estimate(reply, readings)
     assert pd.Timestamp(reply["time"]) == dates[-1] and reply["time"].endswith("Z")
-    for texts in (list(map(str, naive)), list(dates.strftime("%Y-%m-%dT%H:%M:%S.%f000Z"))):
+    forms = ("%Y-%m-%dT%H:%M:%S.%f000Z", "%Y-%m-%dt%H:%M:%S.%fz", "%Y%m%dT%H%M%S.%fZ")
+    for texts in (list(map(str, naive)), *(list(dates.strftime(form)) for form in forms)):
         assert client.post("/v1/cells/a/samples", json=rest | {"time": texts}).json()["skipped"] == 1500
     for column in (local.as_unit("ns"), naive.as_unit("ms"), list(map(str, local))):
         assert post_arrow(client, cell_id=["a"] * 1500, time=column, **rest).json()["cells"][0]["skipped"] == 1500
@@ -52,6 +53,15 @@ def test_only_a_dated_battery_shows_dates(client):
     assert client.get("/v1/cells/c/history").json()["time"] is None
 
 
+def test_seconds_from_before_a_battery_sent_dates_are_not_shown_as_1970(client):
+    hot = {"current_a": [0] * 3, "voltage_v": [3.7] * 3, "temperature_c": [85] * 3}
+    dates = [f"2026-03-01T14:30:{second}0Z" for second in range(3)]
+    client.post("/v1/cells/g/samples", json=hot | {"time_s": [0, 10, 20]})
+    (alert,) = client.post("/v1/cells/g/samples", json=hot | {"time": dates}).json()["alerts"]
+    assert (alert["first_time_s"], alert["first_time"], alert["last_time"]) == (0, None, dates[-1])
+    assert client.get("/v1/cells/g/history").json()["time"] == [None, dates[-1]]
+
+
 def test_a_missing_date_is_a_bad_sample_and_a_wrong_one_is_refused(client):
     two, date = {"current_a": [0, 0], "voltage_v": [3.7, 3.7]}, "2026-03-01T14:30:00Z"
     assert client.post("/v1/cells/d/samples", json=two | {"time": [date, None]}).json()["rejected"] == 1
@@ -60,6 +70,7 @@ def test_a_missing_date_is_a_bad_sample_and_a_wrong_one_is_refused(client):
     for times, named in [
         ({"time": [date, "01/03/2026"]}, "time[1]"),
         ({"time": [date, 1.8e9]}, "time[1]"),
+        ({"time": [date, "1711011200000"]}, "time[1]"),
         ({"time": [date]}, "time has 1"),
         ({"time": [date, date], "time_s": [0, 1]}, "time_s"),
         ({}, "time_s"),

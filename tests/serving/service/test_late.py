@@ -148,6 +148,25 @@ def test_a_late_sample_leaves_a_run_of_live_ones_unbroken(client, name, clean, a
     assert [(alert["name"], alert["count"]) for alert in alerts] == [("over_temperature", 10)]
 
 
+@pytest.mark.parametrize("days", [2, 30, 20 * 365])
+def test_a_battery_comes_back_from_dates_in_the_future(client, name, clean, as_json, assert_estimate, days):
+    readings, path = clean[:, :800].copy(), f"/v1/cells/{name}/samples"
+    readings[0] += time.time() - readings[0, 600]
+    readings[0, 600:602] += days * 86400
+    for part in (slice(0, 600), slice(600, 602), slice(602, 700), slice(700, 800)):
+        reply = client.post(path, json=as_json(readings[:, part])).json()
+        assert (reply["late"], reply["reordered"]) == (0, 0)
+    assert_estimate(reply, readings)
+
+
+def test_the_remedy_for_milliseconds_works(client, name, clean, as_json):
+    path = f"/v1/cells/{name}/samples"
+    warning = client.post(path, json=as_json(clean[:, :600] * [[1000], [1], [1], [1]])).json()["warning"]
+    assert "milliseconds" in warning and "clock_reset" in warning
+    client.post(path, json=as_json(clean[:, 600:700], clock_reset=True))
+    assert client.post(path, json=as_json(clean[:, 700:800])).json()["time_s"] == clean[0, 799]
+
+
 def test_other_readings_for_kept_times_are_late_until_a_reset_is_declared(client, name, clean, as_json):
     path, restarted = f"/v1/cells/{name}/samples", clean[:, 600:700].copy()
     restarted[0] = clean[0, :100]

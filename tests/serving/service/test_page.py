@@ -219,6 +219,15 @@ def test_a_fleet_of_ten_thousand_cells(fleet, page, unseen_log):
     fleet.client.delete("/v1/cells/new%20%26%2050%25").raise_for_status()
 
 
+def test_a_change_from_seconds_to_dates_does_not_stretch_the_charts(serve, page):
+    service, rest = serve(), {"current_a": [0] * 130, "voltage_v": [3.7] * 130}
+    dates = pd.date_range("2026-03-01", periods=130, freq="min").astype(str).tolist()
+    send(service, {"cell_id": "a", "time_s": list(range(0, 130 * 60, 60)), **rest})
+    send(service, {"cell_id": "a", "time": dates, **rest})
+    page.goto(f"{service.url}/#cell=a")
+    expect(page.locator("#soh-history .across").last).to_have_text("3 h")
+
+
 def test_a_newcomer_signs_in_and_sees_cells_arrive(serve, page):
     service = serve(token=TOKEN)
     assert "default-src 'none'" in page.goto(service.url).headers["content-security-policy"]

@@ -18,6 +18,7 @@ _LATEST_UNIX_S = 1e11
 _MOST_CAPACITIES = 5.0
 """No cell gives or takes this many times its rated charge in one go."""
 
+_BACK_TO_SECONDS = " The first batch in seconds needs clock_reset: true."
 _READING_CAUSES = (
     "voltage_v: looks like millivolts. Send volts.",
     "voltage_v: is above this cell's {high_v:.2g} V, and looks like a pack's. Send it to /v1/packs.",
@@ -25,8 +26,10 @@ _READING_CAUSES = (
     "current_a: is beyond this cell's {most_a:.0f} A, and looks like milliamperes or a pack's. Send a cell's amperes.",
     "time_s, current_a or voltage_v: is null in most samples. A sample needs all three.",
     "time_s: looks like milliseconds or a finer unit. Send seconds.",
-    "time_s: steps by more than {gap_s:.0f} s under load, and looks like milliseconds. Send seconds, or sample faster.",
-    "time_s and current_a: add up to several times the cell's charge. One looks like milliseconds or milliamperes.",
+    "time_s: steps by more than {gap_s:.0f} s under load, and looks like milliseconds. Send seconds, or sample faster."
+    + _BACK_TO_SECONDS,
+    "time_s and current_a: add up to several times the cell's charge. One looks like milliseconds or milliamperes."
+    + _BACK_TO_SECONDS,
     "temperature_c: looks like kelvin, and is left out. Send degrees Celsius.",
 )
 _MILLIVOLTS, _PACK, _LOW, _CURRENT, _NULL, _UNIX_MS, _SPARSE, _CHARGE, _KELVIN = range(len(_READING_CAUSES))

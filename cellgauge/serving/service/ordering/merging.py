@@ -1,6 +1,7 @@
 """Where a late batch's samples belong among those that are kept: by offset if it gives one, and else by time."""
 
 import math
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,13 @@ from numpy.typing import NDArray
 from cellgauge._compile import kernel
 from cellgauge._types import Floats, Record
 from cellgauge.data.screening import CLOCK_RESET_SAMPLES
-from cellgauge.serving.service.ordering.leaps import LONGEST_DELAY_S
+from cellgauge.serving.service.ordering.leaps import LONGEST_DELAY_S, returns
 from cellgauge.serving.service.ordering.receipts import Prints
 
 Numbers = NDArray[np.int64]
+
+CLOCK_SLACK_S = 86400.0
+"""A device's clock may be this far ahead of the server's, as when it gives local time without a zone."""
 
 
 class Merge(NamedTuple):
@@ -34,10 +38,14 @@ def reaches_back(receipts: Record, time_s: Floats, gap_s: float) -> bool:
         return False
     first_s, taken_s = float(dated[0]), float(receipts["taken_s"])
     resetting = taken_s < receipts["accepted_s"] and 0.0 <= first_s - taken_s <= gap_s
-    wild = any(
-        to_s - from_s > LONGEST_DELAY_S and from_s <= first_s < to_s for from_s, to_s, _ in receipts["leaps"].tolist()
-    )
-    return not (resetting or wild)
+    return not (resetting or _comes_right(receipts, first_s))
+
+
+def _comes_right(receipts: Record, time_s: float) -> bool:
+    """Whether a time returns from a leap that no delay explains: a very long one, or one into the server's future."""
+    leaps, future_s = receipts["leaps"], time.time() + CLOCK_SLACK_S
+    wild = (leaps["to_s"] - leaps["from_s"] > LONGEST_DELAY_S) | ((time_s < future_s) & (future_s < leaps["to_s"]))
+    return returns(leaps[wild], time_s, float(receipts["accepted_s"]), int(receipts["samples"]))
 
 
 @kernel

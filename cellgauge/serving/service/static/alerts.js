@@ -22,8 +22,9 @@ export const alertBadge = ({ name }) => element("span", "flag alert", spaced(nam
 
 function span(alert) {
   if (alert.name === "silent") return `Raised ${date(alert.first_time_s)}.`;
-  const when = (seconds) => (alert.first_time ? date(seconds) : `${count(Math.round(seconds))} s`);
-  const times = alert.first_time_s === null ? "" : `, ${when(alert.first_time_s)} to ${when(alert.last_time_s)}`;
+  const when = (seconds, dated) => (dated ? date(seconds) : `${count(Math.round(seconds))} s`);
+  const times =
+    alert.first_time_s === null ? "" : `, ${when(alert.first_time_s, alert.first_time)} to ${when(alert.last_time_s, alert.last_time)}`;
   return `${plural(alert.count, "sample")}${times}${alert.group ? `, in group ${alert.group}` : ""}.`;
 }
 

@@ -6,6 +6,7 @@ const MARGIN = { left: 42, right: 22, top: 8, bottom: 22 };
 const TICK_SPACING = { x: 64, y: 38 };
 const [MINUTE, HOUR, DAY] = [60, 3600, 86400];
 const MONTH = 30.44 * DAY;
+const LONGEST_STEP = 12 * MONTH; // a longer one is a wild date, or a change from seconds to dates
 const CLOCK_STEPS = [1, 5, 15, 30].map((count) => count * MINUTE).concat([1, 2, 3, 6, 12].map((count) => count * HOUR));
 const DAY_STEPS = [1, 2, 4, 7, 14];
 const MONTH_STEPS = [1, 2, 3, 6, 12, 24, 60, 120];
@@ -72,13 +73,14 @@ function dateAxis(low, high) {
   return { low, high, ticks };
 }
 
-/** Dates if there are any and they never go back. Else the time since the first point, to which a reset adds nothing. */
+/** Dates if there are any and they never go back. Else the time since the first point, to which a jump adds nothing. */
 export function timeline(times, dated) {
   if (dated && times.every((time, index) => !(time < times[index - 1]))) {
     return { values: times, axis: dateAxis(times[0], times.at(-1)) };
   }
   let total = 0;
-  const seconds = times.map((time, index) => (total += Math.max(time - (times[index - 1] ?? time), 0)));
+  const steps = times.map((time, index) => time - (times[index - 1] ?? time));
+  const seconds = steps.map((step) => (total += step > 0 && step < LONGEST_STEP ? step : 0));
   const [unit, size] = [["d", DAY], ["h", HOUR], ["min", MINUTE]].find(([, size]) => total >= 3 * size) ?? ["s", 1];
   return {
     values: seconds.map((value) => value / size),

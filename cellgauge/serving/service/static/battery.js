@@ -88,8 +88,9 @@ function showBattery(battery, past) {
   const points = pointsOf(past);
   byId("history").hidden = !points.length;
   if (!points.length) return;
-  drawHealth(byId("soh-history"), points, Boolean(past.time));
-  setText(byId("soc-caption"), drawCharge(byId("soc-history"), points, Boolean(past.time)));
+  const dated = Boolean(past.time?.every((time, k) => time || past.time_s[k] === null));
+  drawHealth(byId("soh-history"), points, dated);
+  setText(byId("soc-caption"), drawCharge(byId("soc-history"), points, dated));
 }
 
 function showLabels(labels) {

@@ -10,7 +10,7 @@ from typing import Any, Literal
 from sqlalchemy import ColumnElement, Connection, Select, bindparam, case, false, func, literal_column, or_, select
 
 from cellgauge.serving.service.alerts.records import NAMES, SENSOR, Name, silence
-from cellgauge.serving.service.dates import iso
+from cellgauge.serving.service.dates import earlier_iso, iso
 from cellgauge.serving.service.estimation.batteries import Fields
 from cellgauge.serving.service.store.database import Database
 from cellgauge.serving.service.store.summary import BINS_PER_UNIT, summed_up
@@ -71,7 +71,8 @@ class Reader:
         if not points:
             return None
         columns = dict(zip(names, zip(*points, strict=True), strict=True))
-        return {key: battery_id, **columns, "time": list(map(iso, columns["time_s"])) if dated else None}
+        dates = [earlier_iso(time_s, columns["time_s"][-1]) for time_s in columns["time_s"]] if dated else None
+        return {key: battery_id, **columns, "time": dates}
 
     def page(self, wanted: Filter, sort: str, order: Order, offset: int, limit: int) -> Fields:
         """A part of the list."""
@@ -130,9 +131,10 @@ class Reader:
     def shown(self, row: Fields, labels: dict[str, str], more: Fields) -> Fields:
         """A row as a reply, with `soh_measured` last."""
         dated, now_s, silent_s = row["dated"], time.time(), row["updated_unix_s"] + self._silence_s
-        alerts = [_with_dates(alert, dated) for alert in json.loads(row["alert_details"])] if row["alerts"] else []
+        details = json.loads(row["alert_details"]) if row["alerts"] else []
+        alerts = [_with_dates(alert, dated, row["time_s"]) for alert in details]
         if self._silence_s and now_s > silent_s and not row["silence_acknowledged"]:
-            alerts.append(_with_dates(silence(silent_s, now_s), True))
+            alerts.append(_with_dates(silence(silent_s, now_s), True, now_s))
         reply = {name: row[name] for name in self._plain}
         reply.update(type=row["type"] or None, time=iso(row["time_s"]) if dated else None, labels=labels, alerts=alerts)
         reply.update(more, soh_measured=row["soh_measured"])
@@ -179,5 +181,6 @@ class Reader:
         return select(*columns).where(*self._where(wanted)).order_by(*ordering, self._id)
 
 
-def _with_dates(alert: Fields, dated: bool) -> Fields:
-    return alert | {name: iso(alert[f"{name}_s"]) if dated else None for name in ("first_time", "last_time")}
+def _with_dates(alert: Fields, dated: bool, latest_s: float | None) -> Fields:
+    names = ("first_time", "last_time")
+    return alert | {name: earlier_iso(alert[f"{name}_s"], latest_s) if dated else None for name in names}
