@@ -36,7 +36,7 @@ from cellgauge.cell.circuit import (
     terminal_voltage,
 )
 from cellgauge.cell.model import BRANCHES, TABLE_SOC
-from cellgauge.estimators.power.feedback import DERATING_STDS, FEEDBACK, LONGEST_DRIFT_S, Correction
+from cellgauge.estimators.power.feedback import DERATING_STDS, FEEDBACK, Correction, drift_allowance_v
 from cellgauge.estimators.power.hold import CellState, Hold, Trial, largest_current, starting_voltage, stepped
 
 STEPS = 12
@@ -162,10 +162,10 @@ def capability(
 def _through_reading(
     circuit: Record, conditions: Conditions, cell: CellState, correction: Correction, sign: float, horizon: Horizon
 ) -> Conditions:
-    """Shift the circuit to pass through the measured voltage, and on by any drift toward this direction's limit."""
+    """Shift the circuit to pass through the measured voltage, and on toward this direction's limit for any drift."""
     if correction.voltage_v == 0.0:
         return conditions
-    drift_v = max(sign * correction.drift_v_per_s, 0.0) * min(horizon.duration_s, LONGEST_DRIFT_S)
+    drift_v = drift_allowance_v(correction, sign, horizon.duration_s)
     error_v = correction.voltage_v - terminal_voltage(circuit, conditions, cell, correction.current_a)
     return adjusted(conditions, 1.0, error_v + sign * drift_v)
 

@@ -26,7 +26,7 @@ LASTING_SHARE = 0.25
 STEP_STD, LEAST_STEP_NOISES, LONGEST_STEP_S = 0.2, 4.0, 60.0
 """What one step tells at best, and the steps that count: larger than this multiple of the noise, and no slower."""
 LEAST_RATIO, MOST_RATIO = 0.3, 10.0
-"""A smaller answer is a sensor's glitch, and a larger one counts as this."""
+"""A smaller answer is a sensor's glitch, or a reading from before the step. A larger one counts as this."""
 MEMORY_SOC, MEMORY_S, FACTOR_MEMORIES = 0.2, 3600.0, 50.0
 """Over this much charge or time, the doubt returns. The factor is mostly the cell's own, and lasts far longer."""
 NOISE_SHARE, SURPRISE_NOISES, SMOOTHING_S = 0.001, 3.0, 30.0
@@ -89,15 +89,19 @@ def feed_back(
     passed = abs(moved) / MEMORY_SOC + step_s / MEMORY_S
     state.log_factor /= 1.0 + passed / FACTOR_MEMORIES
     state.known /= (1.0 + passed) ** 2
-    if state.voltage_v == 0.0 or step_s > LONGEST_STEP_S:
-        state.voltage_v, state.drift_v_per_s = row.voltage_v if trusted else ocv_v + load_v, 0.0
+    if state.voltage_v == 0.0 or step_s > LONGEST_STEP_S or not trusted:
+        state.voltage_v = row.voltage_v if trusted else ocv_v + math.exp(state.log_factor) * load_v
+        state.drift_v_per_s = 0.0
         return
 
     rested_v = state.voltage_v + ocv_v - look_up(circuit, conditions, cell[SOC] - moved).ocv_v
     noise_v, expected_v = NOISE_SHARE * state.voltage_v, rested_v + math.exp(state.log_factor) * step_v
-    surprise_v = row.voltage_v - expected_v if trusted else 0.0
-    if trusted and abs(step_v) > LEAST_STEP_NOISES * noise_v:
-        _learn_factor(state, prior_std, (row.voltage_v - rested_v) / step_v, noise_v / step_v)
+    surprise_v = row.voltage_v - expected_v
+    if abs(step_v) > LEAST_STEP_NOISES * noise_v:
+        ratio = (row.voltage_v - rested_v) / step_v
+        _learn_factor(state, prior_std, ratio, noise_v / step_v)
+        if abs(ratio) <= LEAST_RATIO:  # the voltage was read before the step
+            surprise_v = 0.0
     followed = max(surprise_v**2 / (surprise_v**2 + (SURPRISE_NOISES * noise_v) ** 2), step_s / (step_s + SMOOTHING_S))
     state.voltage_v = expected_v + followed * surprise_v
     steady = noise_v**2 / (noise_v**2 + (DRIFT_STEP_SHARE * step_v) ** 2)
@@ -114,6 +118,18 @@ def _learn_factor(state: Record, prior_std: float, ratio: float, noise: float) -
     gain = variance / (variance + step_variance)
     state.log_factor += gain * surprise
     state.known = 1.0 - (1.0 - gain) * variance / prior_std**2
+
+
+@kernel
+def drift_allowance_v(correction: Correction, sign: float, duration_s: float) -> float:
+    """What to keep back from the voltage limit of this direction.
+
+    A drift toward it is taken to go on. A recent move away from it, beyond noise, may be a spike, and counts only as it
+    lasts.
+    """
+    toward_v_per_s = sign * correction.drift_v_per_s
+    unproven_v = -toward_v_per_s * DRIFT_S - SURPRISE_NOISES * NOISE_SHARE * correction.voltage_v
+    return max(toward_v_per_s * min(duration_s, LONGEST_DRIFT_S), unproven_v, 0.0)
 
 
 @kernel

@@ -25,7 +25,7 @@ from cellgauge.estimators.soh.tracker import health_now
 from cellgauge.serving.gauge.rows import Bounds
 
 BLIND_SHARE = 0.5
-"""What is left of the limits while a thermometer has failed. They still obey its last good reading."""
+"""What is left of the limits while a sensor is stuck or has failed. They still obey a thermometer's last reading."""
 
 
 @kernel
@@ -115,9 +115,8 @@ def _capability(
 ) -> Capability:
     belief, correction = state.belief, correction_of(state.power.feedback, prior_std)
     cell = belief.cell, belief.soc_std, capacity_ah, belief.temperature_c
-    return _derated(
-        capability(circuit, limits, horizon, *cell, correction), BLIND_SHARE if belief.thermometer_failed else 1.0
-    )
+    blind = belief.thermometer_failed != 0 or belief["flags"] & SENSOR_STUCK != 0
+    return _derated(capability(circuit, limits, horizon, *cell, correction), BLIND_SHARE if blind else 1.0)
 
 
 @kernel

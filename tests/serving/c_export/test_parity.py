@@ -108,6 +108,14 @@ def test_a_failed_thermometer_derates_the_limits(built, bundle, unseen_log):
     assert found.discharge_limit_w[600] < 0.6 * found.discharge_limit_w[599]
 
 
+def test_a_late_voltage_and_spikes(built, bundle):
+    current_a = np.repeat(np.random.default_rng(0).choice([-6.0, -2.0, 0.0, 3.0], 60), 10)
+    load = cellgauge.Log(np.arange(600.0), current_a, np.zeros(600))
+    voltage_v = np.roll(simulate(bundle.circuits[2], load, 0.95, 25.0).voltage_v, 1)
+    voltage_v[55::100] -= 0.3
+    assert_parity(built(bundle), replace(load, voltage_v=voltage_v)[1:])
+
+
 def test_a_glitch_a_stuck_current_and_a_wrong_date(built, bundle, unseen_log):
     log = unseen_log[20_000:26_000]
     time_s, current_a, voltage_v = log.time_s.copy(), log.current_a.copy(), log.voltage_v.copy()

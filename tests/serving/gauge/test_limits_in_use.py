@@ -78,6 +78,39 @@ def test_noise_does_not_make_the_limit_chatter():
     assert limit_w.diff().abs().mean() < 0.004 * limit_w.mean()
 
 
+def limits_w(log):
+    return Monitor(bundle_of(), initial_soh=1.0).run(log)[["discharge_limit_w", "charge_limit_w"]].to_numpy()
+
+
+@pytest.mark.parametrize("spike_v", [-0.3, 0.3])
+@pytest.mark.parametrize("row", [305, 455])
+def test_a_spike_of_the_voltage_hardly_raises_a_limit(spike_v, row):
+    log = measured(CELL, DRIVE_A)
+    clean_w = limits_w(log)
+    log.voltage_v[row] += spike_v
+    assert (limits_w(log) < 1.15 * clean_w).all()
+
+
+def test_a_voltage_that_is_read_a_sample_late_leaves_the_limits_alone():
+    log = measured(CELL, DRIVE_A)
+    ratio = limits_w(replace(log, voltage_v=np.r_[log.voltage_v[0], log.voltage_v[:-1]])) / limits_w(log)
+    assert ratio.max() < 1.1
+    assert ratio.min() > 0.8
+
+
+@pytest.mark.parametrize("stuck_v", [3.5, 4.0])
+def test_a_stuck_voltage_halves_the_circuits_limits_whatever_it_reads(stuck_v):
+    log = measured(CELL, DRIVE_A)
+    clean_w = limits_w(log)
+    log.voltage_v[300:500] = stuck_v
+    table = Monitor(bundle_of(), initial_soh=1.0, explain=True).run(log)
+    stuck = table[table["flags"].str.contains("sensor_stuck")]
+    assert len(stuck) > 150
+    assert {*stuck.discharge_limited_by, *stuck.charge_limited_by} == {"sensor"}
+    share = stuck[["discharge_limit_w", "charge_limit_w"]].to_numpy() / clean_w[stuck.index]
+    assert share == pytest.approx(0.5, abs=0.1)
+
+
 def test_every_way_to_ask_gives_the_corrected_limit():
     monitor = Monitor(bundle_of())
     last = monitor.run(measured(resistive(3.0), DRIVE_A[:300], 0.0)).iloc[-1]

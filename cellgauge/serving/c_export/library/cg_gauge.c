@@ -44,6 +44,11 @@ static cg_capability derated(cg_capability able, float share)
         share * able.discharge_a, share * able.charge_a, share * able.discharge_w, share * able.charge_w};
 }
 
+static bool is_blind(const cellgauge_state *state)
+{
+    return state->sensor_stuck || state->thermometer_failed;
+}
+
 static float soc_std(const cellgauge_state *state, const cellgauge_model *model, const cg_interval *health)
 {
     const cg_circuit *circuit = &model->circuits[state->health.soh_class - 1];
@@ -70,7 +75,7 @@ CG_OWN_FRAME static void track_charge(cellgauge_state *state, const cellgauge_mo
     cg_feed_back(&state->feedback, &cell, prior_std, reading, !state->sensor_stuck);
     const cg_correction correction = cg_correction_of(&state->feedback, prior_std, reading->current_a);
     const cg_capability able = cg_capability_of(&cell, &model->power, horizon_s, &correction, &state->binding);
-    state->capability = derated(able, state->thermometer_failed ? CG_BLIND_SHARE : 1.0f);
+    state->capability = derated(able, is_blind(state) ? CG_BLIND_SHARE : 1.0f);
     state->bad_samples = 0;
 }
 
@@ -78,15 +83,14 @@ CG_OWN_FRAME static void track_charge(cellgauge_state *state, const cellgauge_mo
 static unsigned lasting_flags(const cellgauge_state *state)
 {
     const bool out_of_range = state->out_of_range || (state->unfamiliar && !state->circuit_fits);
-    const bool stuck = state->sensor_stuck || state->thermometer_failed;
-    return (out_of_range ? CELLGAUGE_OUT_OF_RANGE : 0u) | (stuck ? CELLGAUGE_SENSOR_STUCK : 0u);
+    return (out_of_range ? CELLGAUGE_OUT_OF_RANGE : 0u) | (is_blind(state) ? CELLGAUGE_SENSOR_STUCK : 0u);
 }
 
 static cellgauge_estimate report(const cellgauge_state *state, const cellgauge_model *model, const cg_interval *health,
                                  unsigned flags)
 {
     const cg_capability able = derated(state->capability, cg_trusted_share(state->bad_samples));
-    const bool faulty = state->thermometer_failed || state->bad_samples > CG_POWER_HELD_SAMPLES;
+    const bool faulty = is_blind(state) || state->bad_samples > CG_POWER_HELD_SAMPLES;
     const float guess = isnan(state->initial_soc) ? CG_SPKF_UNKNOWN_SOC : state->initial_soc;
     return (cellgauge_estimate){
         .soc = state->spkf.started ? cg_spkf_soc(&state->spkf) : guess,

@@ -51,18 +51,31 @@ void cg_feed_back(cg_feedback *state, const cg_cell *cell, float prior_std, cons
     state->load_v = load_v;
     state->log_factor /= 1.0f + passed / CG_FEEDBACK_FACTOR_MEMORIES;
     state->known /= cg_square(1.0f + passed);
-    if (state->voltage_v == 0.0f || !recent) {
-        state->voltage_v = trusted ? reading->voltage_v : ocv_v + load_v;
+    if (state->voltage_v == 0.0f || !recent || !trusted) {
+        state->voltage_v = trusted ? reading->voltage_v : ocv_v + expf(state->log_factor) * load_v;
         state->drift_v_per_s = 0.0f;
         return;
     }
     const float rested_v = state->voltage_v + (ocv_v - cg_look_up(&conditions, soc - moved).ocv_v);
     const float noise_v = CG_FEEDBACK_NOISE_SHARE * state->voltage_v;
     const float expected_v = rested_v + expf(state->log_factor) * step_v;
-    if (trusted && fabsf(step_v) > CG_FEEDBACK_LEAST_STEP_NOISES * noise_v) {
-        learn_factor(state, prior_std, (reading->voltage_v - rested_v) / step_v, noise_v / step_v);
+    float surprise_v = reading->voltage_v - expected_v;
+    if (fabsf(step_v) > CG_FEEDBACK_LEAST_STEP_NOISES * noise_v) {
+        const float ratio = (reading->voltage_v - rested_v) / step_v;
+        learn_factor(state, prior_std, ratio, noise_v / step_v);
+        if (fabsf(ratio) <= CG_FEEDBACK_LEAST_RATIO) { /* the voltage was read before the step */
+            surprise_v = 0.0f;
+        }
     }
-    follow(state, expected_v, trusted ? reading->voltage_v - expected_v : 0.0f, step_v, step_s);
+    follow(state, expected_v, surprise_v, step_v, step_s);
+}
+
+float cg_drift_allowance_v(const cg_correction *correction, float sign, float duration_s)
+{
+    const float toward_v_per_s = sign * correction->drift_v_per_s;
+    const float noise_v = CG_FEEDBACK_NOISE_SHARE * correction->voltage_v;
+    const float unproven_v = -toward_v_per_s * CG_FEEDBACK_DRIFT_S - CG_FEEDBACK_SURPRISE_NOISES * noise_v;
+    return cg_max(toward_v_per_s * cg_min(duration_s, CG_FEEDBACK_LONGEST_DRIFT_S), cg_max(unproven_v, 0.0f));
 }
 
 cg_correction cg_correction_of(const cg_feedback *state, float prior_std, float current_a)

@@ -147,11 +147,10 @@ static float thermal_allowance(const cg_power_limits *limits, float horizon_s, f
     return 1.0f;
 }
 
-/* Shift the circuit to pass through the measured voltage, and on by any drift toward the hold's limit. */
+/* Shift the circuit to pass through the measured voltage, and on toward the hold's limit for any drift. */
 static void pass_through_reading(cg_hold *hold, const cg_correction *correction)
 {
-    const float drift_v =
-        cg_max(hold->sign * correction->drift_v_per_s, 0.0f) * cg_min(hold->duration_s, CG_FEEDBACK_LONGEST_DRIFT_S);
+    const float drift_v = cg_drift_allowance_v(correction, hold->sign, hold->duration_s);
     hold->conditions->offset_v = 0.0f;
     const float circuit_v = cg_terminal_voltage(hold->conditions, hold->cell, correction->current_a);
     hold->conditions->offset_v = correction->voltage_v - circuit_v + hold->sign * drift_v;

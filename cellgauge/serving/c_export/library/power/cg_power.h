@@ -26,6 +26,9 @@ void cg_feed_back(cg_feedback *state, const cg_cell *cell, float prior_std, cons
 /* The factor at its upper bound, which is never below the circuit's own. */
 cg_correction cg_correction_of(const cg_feedback *state, float prior_std, float current_a);
 
+/* What to keep back from the voltage limit of this direction, for a drift toward it or a recent move away. */
+float cg_drift_allowance_v(const cg_correction *correction, float sign, float duration_s);
+
 /* cg_hold.c */
 
 /* The starting state and the limits of a hold in one direction. Currents are magnitudes. */
