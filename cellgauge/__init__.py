@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from cellgauge.data.log import Log
     from cellgauge.data.options import ReadOptions
     from cellgauge.data.read import read_log
+    from cellgauge.pipelines.estimate import estimate
     from cellgauge.pipelines.estimate_pack import PackEstimate, estimate_pack
     from cellgauge.pipelines.evaluate import evaluate
     from cellgauge.pipelines.fit_cell import fit_cell
@@ -35,6 +36,7 @@ __all__ = [
     "Monitor",
     "PackEstimate",
     "ReadOptions",
+    "estimate",
     "estimate_pack",
     "evaluate",
     "fit_cell",
@@ -55,6 +57,7 @@ _HOMES = {
     "Monitor": "serving.gauge.monitor",
     "PackEstimate": "pipelines.estimate_pack",
     "ReadOptions": "data.options",
+    "estimate": "pipelines.estimate",
     "estimate_pack": "pipelines.estimate_pack",
     "evaluate": "pipelines.evaluate",
     "fit_cell": "pipelines.fit_cell",

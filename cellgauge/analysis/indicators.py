@@ -20,6 +20,7 @@ from cellgauge.training.circuit.fit import fit_circuit
 from cellgauge.training.circuit.gradient import replay
 from cellgauge.training.circuit.parameters import Structure
 from cellgauge.training.circuit.runs import make_run
+from cellgauge.training.circuit.telemetry import believable_soc, capacity_readings
 
 LINEAR_SOC, BULK_SOC = (0.2, 0.8), (0.3, 0.8)
 LEAST_COVERED = 0.8
@@ -31,6 +32,11 @@ STEP_C_RATE, LONGEST_STEP_S = 0.2, 60.0
 CURRENT_TOLERANCE = 0.05
 DOLK_REST_S, SHORTEST_REST_S = 3600.0, 60.0
 BASELINE_CYCLES = 3
+EMPTY_FALL, KNEE_SHARE, KNEE_STEEPENING = 0.22, 0.05, 2.5
+"""A cell is empty once its voltage has fallen by this share, or if over this last share of the charge it falls this
+many times as fast as before."""
+WHOLE_BMS_SPAN = 0.9
+LARGEST_READING_STD = 0.03
 
 _REFERENCE = Structure(branches=2, hysteresis=False, tabulated=False, nonlinear=False)
 
@@ -71,6 +77,12 @@ def health_indicators(
     by_size = sorted((phase for phase in phases if phase.kind == "discharge"), key=lambda phase: -phase.charge_ah)
     discharges = dict(sorted({cycle[phase.start]: phase for phase in by_size}.items()))
     measured_ah = dict(zip(*measure_capacities(screened, phases, cycle, cutoff_v), strict=True))
+    if cutoff_v is None and measured_ah and not _empties(screened, phases, cycle, measured_ah):
+        notice(
+            f"The discharges of {screened.log.name} stop short of empty, so no capacity is measured. If they do end "
+            "at your cut-off, give it with --cutoff-voltage."
+        )
+        measured_ah = {}
     whole_ah = {
         phase: measured_ah[number]
         for number, phase in discharges.items()
@@ -88,8 +100,46 @@ def health_indicators(
     table = pd.DataFrame(readings, columns=list(Readings._fields), dtype=float)
     measured_soh = pd.Series([measured_ah.get(number, math.nan) for number in discharges]) / rated_capacity_ah
     table = pd.concat([_as_health(table, measured_soh, rated_capacity_ah), table], axis=1)
+    if screened.log.bms_soc is not None:
+        table.insert(1, "bms_soh", pd.Series(list(discharges)).map(_bms_soh(screened, cycle, rated_capacity_ah)))
     table.insert(0, "cycle", pd.to_numeric(pd.Series(list(discharges), dtype=float), downcast="integer"))
     return Indicators(table, [int(screened.rows[phase.stop - 1]) for phase in discharges.values()])
+
+
+def _empties(screened: Screened, phases: Sequence[Phase], cycle: Floats, measured_ah: Mapping[float, float]) -> bool:
+    """Whether the discharges that seem whole are so. A log's lowest voltage may only be where a driver recharges."""
+    soc, voltage_v, verdicts = believable_soc(screened), screened.log.voltage_v, []
+    top_v, full_soc = np.quantile(voltage_v, 0.99), np.fmax.reduce(soc)
+    for phase in phases:
+        if phase.ends_empty and cycle[phase.start] in measured_ah:
+            if np.isfinite(span := full_soc - np.fmin.reduce(soc[phase.rows])):
+                verdicts.append(span >= WHOLE_BMS_SPAN)
+            else:
+                fallen = voltage_v[phase.rows].min() <= (1 - EMPTY_FALL) * top_v
+                verdicts.append(fallen or _ends_in_a_knee(_stretch(screened, phase), measured_ah[cycle[phase.start]]))
+    return 2 * sum(verdicts) >= len(verdicts)
+
+
+def _ends_in_a_knee(discharge: Screened, capacity_ah: float) -> bool:
+    """Compare the voltage's slopes, with the current's own effect on it taken out."""
+    log, charge_ah = discharge.log[1:], np.cumsum(step_charge_ah(discharge))[1:]
+    left = (charge_ah - charge_ah[-1]) / capacity_ah
+    last, before = left <= max(KNEE_SHARE, left[-3:].max()), (left > 0.2) & (left < 0.8)
+    if before.sum() < FEWEST_SAMPLES:
+        return False
+    load_a = (log.current_a - np.median(log.current_a)) * (np.ptp(log.current_a[before]) > STEP_C_RATE * capacity_ah)
+    _, slope_v, ohm = np.linalg.lstsq(np.c_[np.ones(len(left)), left, load_a][before], log.voltage_v[before])[0]
+    return bool(np.polyfit(left[last], (log.voltage_v - ohm * load_a)[last], 1)[0] > KNEE_STEEPENING * slope_v)
+
+
+def _bms_soh(screened: Screened, cycle: Floats, rated_capacity_ah: float) -> dict[float, float]:
+    """Charge per point of the BMS's SOC, from each cycle's surest charge or discharge."""
+    readings = sorted(capacity_readings(screened, rated_capacity_ah), key=lambda reading: -reading.relative_std)
+    return {
+        cycle[start]: capacity_ah / rated_capacity_ah
+        for start, capacity_ah, relative_std in readings
+        if capacity_ah > 0 and relative_std <= LARGEST_READING_STD
+    }
 
 
 def _stretch(screened: Screened, phase: Phase) -> Screened:

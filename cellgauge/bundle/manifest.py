@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Literal
 
+from cellgauge.cell.electrodes import BMS_WEAR, CELL_WEAR, Wear
 from cellgauge.data.screening import SampleLimits
 from cellgauge.estimators.power.limits import PowerLimits
 from cellgauge.estimators.soh.counting import Knee
@@ -33,6 +34,10 @@ class Manifest:
         The hash of each cell or log that the bundle was fitted on.
     characterised_ranges
         The conditions of the characterisation that training started from, if it did.
+    soc_reference
+        ``bms`` if SOC and capacity are on the scale of the vehicles' own BMS, and None if they were measured.
+    ocv_fit_std
+        A further error of each OCV fit, in SOH, if the fitted logs showed one.
     """
 
     rated_capacity_ah: float
@@ -47,6 +52,8 @@ class Manifest:
     data_sha256: dict[str, str] = field(default_factory=dict)
     mlflow_run: str | None = None
     characterised_ranges: Ranges | None = None
+    soc_reference: Literal["bms"] | None = None
+    ocv_fit_std: float | None = None
 
     def __post_init__(self) -> None:
         if not (self.rated_capacity_ah > 0 and self.sample_limits.gap_s > 0 and self.health.prior_std > 0):
@@ -55,3 +62,8 @@ class Manifest:
             raise ValueError("class_edges must fall")
         if (self.windows is None) != (self.regressor is None):
             raise ValueError("windows and regressor go together")
+
+    @property
+    def wear(self) -> Wear:
+        """How the OCV is taken to change as capacity is lost."""
+        return BMS_WEAR if self.soc_reference == "bms" else CELL_WEAR

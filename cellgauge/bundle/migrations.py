@@ -78,7 +78,7 @@ STATE_LAYOUTS = {1: np.dtype(_STATE_1)}
 """The record of a monitor's state in each earlier format."""
 
 
-_ADDED_TO_MANIFEST = ("characterised_ranges",)
+_ADDED_TO_MANIFEST = ("characterised_ranges", "soc_reference", "ocv_fit_std")
 """Format 2 only adds to a bundle, and a bundle of format 1 has the default, None, for each addition."""
 
 

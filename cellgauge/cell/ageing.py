@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from cellgauge.cell.circuit import conditions_at
-from cellgauge.cell.electrodes import aged_ocv
+from cellgauge.cell.electrodes import CELL_WEAR, Wear, aged_ocv
 from cellgauge.cell.model import CellModel, pack_circuits
 
 OCV_ERROR_PER_FADE, RESISTANCE_ERROR_PER_FADE = 0.06, 1.5
@@ -19,7 +19,7 @@ def aged(model: CellModel, capacity_ah: float) -> CellModel:
     return replace(model, capacity_ah=capacity_ah, resistance_ohm=resistance_ohm, diffusion_s=diffusion_s)
 
 
-def extrapolated(model: CellModel, capacity_ah: float) -> CellModel:
+def extrapolated(model: CellModel, capacity_ah: float, wear: Wear = CELL_WEAR) -> CellModel:
     """`aged` for a cell whose ageing nobody measured. Its OCV ages as is usual, and its errors grow with the fade."""
     fade, noise = abs(1.0 - capacity_ah / model.capacity_ah), model.noise
     noise = replace(
@@ -27,4 +27,5 @@ def extrapolated(model: CellModel, capacity_ah: float) -> CellModel:
         slow_v=np.hypot(noise.slow_v, OCV_ERROR_PER_FADE * fade * np.median(model.ocv_v)),
         slow_share=float(np.hypot(noise.slow_share, RESISTANCE_ERROR_PER_FADE * fade)),
     )
-    return replace(aged(model, capacity_ah), ocv_v=aged_ocv(model.ocv_v, capacity_ah / model.capacity_ah), noise=noise)
+    ocv_v = aged_ocv(model.ocv_v, capacity_ah / model.capacity_ah, wear)
+    return replace(aged(model, capacity_ah), ocv_v=ocv_v, noise=noise)

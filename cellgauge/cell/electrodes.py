@@ -23,8 +23,17 @@ ELECTRODE_SOC = ELECTRODE_START + ELECTRODE_STEP * np.arange(ELECTRODE_POINTS)
 CHORD_POINTS = 2
 """A slope is that of the chord over this many points either side, so that a search is not caught by a kink."""
 
-MATERIAL_SHARE, MATERIAL_SHARE_STD = 0.35, 0.3
-"""The share of an electrode that is lost per share of capacity, and how that varies from cell to cell."""
+
+class Wear(NamedTuple):
+    """The share of an electrode that is lost per share of capacity, and how that varies from cell to cell."""
+
+    material_share: float
+    material_share_std: float
+
+
+CELL_WEAR = Wear(0.35, 0.3)
+BMS_WEAR = Wear(0.9, 0.2)
+"""A BMS reads SOC from one OCV table for life, so against its SOC the curve keeps about its shape."""
 
 _LOW_STAGES = (0.35, 0.45)
 """Graphite's dilute stages end between these SOCs."""
@@ -39,13 +48,15 @@ _FLAT_SLOPE = 0.03
 
 
 class Electrodes(NamedTuple):
-    """Each electrode's part of the OCV at `ELECTRODE_SOC`. Both rise with SOC."""
+    """Each electrode's part of the OCV at `ELECTRODE_SOC`. Both rise with SOC. The rest is their `Wear`."""
 
     positive_v: Floats
     negative_v: Floats
+    material_share: float
+    material_share_std: float
 
 
-def split_ocv(ocv_v: Floats) -> Electrodes:
+def split_ocv(ocv_v: Floats, wear: Wear = CELL_WEAR) -> Electrodes:
     """Share a cell's OCV between its electrodes, as differential voltage analysis does.
 
     A graphite electrode gives the steep end and the peaks of slope at low SOC, and one step higher up. The rest is the
@@ -65,7 +76,7 @@ def split_ocv(ocv_v: Floats) -> Electrodes:
         negative_v = np.where(soc < _HALF_FILLED[1], np.maximum(negative_v, excess_v), negative_v)
     negative_v = ELECTRODE_STEP * (np.cumsum(negative_v) - negative_v / 2)
     negative_v -= np.interp(1.0, soc, negative_v)
-    return Electrodes(voltage_v - negative_v, negative_v)
+    return Electrodes(voltage_v - negative_v, negative_v, *wear)
 
 
 def _between(lowest: float, highest: float) -> np.ndarray:
@@ -80,9 +91,9 @@ def _without_peaks(values: Floats) -> Floats:
     return values
 
 
-def aged_ocv(ocv_v: Floats, capacity: float) -> Floats:
+def aged_ocv(ocv_v: Floats, capacity: float, wear: Wear = CELL_WEAR) -> Floats:
     """The OCV at `OCV_SOC` of a cell with this share of the capacity, and the usual loss of each electrode."""
-    electrodes, left = split_ocv(ocv_v), 1.0 - MATERIAL_SHARE * (1.0 - capacity)
+    electrodes, left = split_ocv(ocv_v), 1.0 - wear.material_share * (1.0 - capacity)
 
     def at(soc: Floats) -> Floats:
         positive_v = np.interp(1.0 - (1.0 - soc) * capacity / left, ELECTRODE_SOC, electrodes.positive_v)

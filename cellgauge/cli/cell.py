@@ -20,10 +20,18 @@ _RANGE_LABELS = {"soc": "SOC", "current_a": "Current, A", "voltage_v": "Voltage,
 @reads_logs
 def fit_cell(
     logs: Annotated[
-        list[Path], Argument(metavar="LOG...", help="Each starts full, unless it starts by charging from empty.")
+        list[Path], Argument(metavar="LOG...", help="Lab runs that start full or empty, or a log of each vehicle.")
     ],
-    capacity: Annotated[float, Option(metavar="AH", help="The charge between SOC 1 and SOC 0, in Ah.")],
     out: Annotated[Path, Option(metavar="BUNDLE", help="The bundle to write.")],
+    capacity: Annotated[
+        float | None, Option(metavar="AH", help="For lab runs: the charge between SOC 1 and SOC 0, in Ah.")
+    ] = None,
+    rated_capacity: Annotated[
+        float | None, Option(metavar="AH", help="The capacity at SOH 1. Alone, it fits telemetry by the BMS's SOC.")
+    ] = None,
+    ocv_table: Annotated[
+        Path | None, Option(metavar="FILE", help="SOC and OCV, in place of slow runs. Logs may then start anywhere.")
+    ] = None,
     structure: Annotated[
         str,
         Option(
@@ -57,7 +65,7 @@ def fit_cell(
     *,
     reading: "ReadOptions",
 ) -> None:
-    """Fit a circuit and a thermal model to slow runs, pulse tests or drive cycles.
+    """Fit a circuit and a thermal model to slow runs, pulse tests, drive cycles or telemetry.
 
     The --min and --max options are the cell's operating limits, which bound its power limits.
     """
@@ -76,10 +84,17 @@ def fit_cell(
         from cellgauge.pipelines.fit_cell import characterise, plot_beside
 
         plot = plot or plot_beside(out)
-        result = characterise(logs, capacity, power, gap, out, plot, progress, reading, structure, ocv)
+        result = characterise(
+            logs, capacity, power, gap, out, plot, progress, reading, structure, ocv, rated_capacity, ocv_table
+        )
     if result.ranking:
         _show_ranking(result.ranking)
     _show_fit(result.fit)
+    if capacity is None:
+        _show_capacities(result.fit, result.bundle.manifest.rated_capacity_ah)
+    elif ocv_table:
+        starts = [(log.name, 100 * log.soc[0], 100 * log.soc[-1]) for log in result.fit.logs]
+        show_table("Where the OCV table places the logs", ["Log", "First SOC, %", "Last SOC, %"], starts)
     manifest, given = result.bundle.manifest, [name for name, value in power.items() if value is not None]
     print(f"\nA step of more than {manifest.sample_limits.gap_s:.0f} s is a gap.")
     show_operating_limits(manifest.power, given, by_flags=True)
@@ -98,6 +113,14 @@ def _show_ranking(ranking: "Ranking") -> None:
     split = "Split by time, leaving out every third stretch of" if ranking.by_time else "Split by log, leaving out"
     print(f"\n{split} {printable(', '.join(ranking.left_out))}.")
     print(f"The bundle holds {ranking.scores[0].name}, fitted again to all the data.")
+
+
+def _show_capacities(fit: "CellFit", rated_capacity_ah: float) -> None:
+    show_table(
+        "The present capacity, as charge per point of the BMS's own SOC",
+        ["Log", "Capacity, Ah", "SOH, %"],
+        [(log.name, log.capacity_ah, 100 * log.capacity_ah / rated_capacity_ah) for log in fit.logs],
+    )
 
 
 def _show_fit(fit: "CellFit") -> None:

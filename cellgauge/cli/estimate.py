@@ -50,6 +50,9 @@ def estimate(
     resume: Annotated[bool, Option("--resume", help="Skip the logs whose results in DIR are up to date.")] = False,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     explain: Annotated[bool, Option("--explain", help="Add columns that say which power limit binds.")] = False,
+    pack: Annotated[
+        str | None, Option(metavar="91s1p", help="The logs hold the voltage and current of a pack of these cells.")
+    ] = None,
     *,
     reading: "ReadOptions",
 ) -> None:
@@ -66,12 +69,14 @@ def estimate(
     with show_progress() as progress:
         from cellgauge.bundle.bundle import load
         from cellgauge.cell.identified import IdentifiedCircuit
+        from cellgauge.cell.layout import PackLayout
         from cellgauge.estimators.soc.filters.noise import FilterNoise
         from cellgauge.pipelines.batch.fleet import estimate_fleet
 
         # Read here, so that a cluster's workers need no copy and --resume notices a change.
         options["start_from"] = start_from and IdentifiedCircuit.read(start_from)
         options["noise"] = noise and FilterNoise.read(noise)
+        options["pack"] = PackLayout() if pack is None else PackLayout.parse(pack)
         progress("Estimating")
         options |= {"summary": summary, "resume": resume, "scheduler": scheduler, "progress": progress}
         fleet = estimate_fleet(load(bundle), logs, out, file_format, reading, **options)

@@ -1,20 +1,23 @@
 """Stream one log, or one table of cells, through a monitor per cell."""
 
 import math
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 
-from cellgauge.bundle.bundle import Bundle
+from cellgauge.bundle.bundle import Bundle, load
+from cellgauge.cell.layout import PackLayout
 from cellgauge.data.datasets.sources import CellFiles
 from cellgauge.data.log import Log
 from cellgauge.data.logs.evidence import level
-from cellgauge.data.options import ReadOptions
+from cellgauge.data.options import OptionsSource, ReadOptions
+from cellgauge.data.read import read_log
 from cellgauge.data.screening import FLAG_NAMES, SampleLimits
 from cellgauge.errors import CellgaugeError
 from cellgauge.pipelines.batch.spool import Spool, cell_result_paths
@@ -23,8 +26,47 @@ from cellgauge.pipelines.files.results import record_batch, result_writer, text_
 from cellgauge.serving.gauge.estimate import FLAG_TEXTS, TEXTS, Estimate, from_columns
 from cellgauge.serving.gauge.monitor import Monitor, run_columns
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+ONE_CELL = PackLayout()
+
 EARLY_ROWS = 100
 """A log that opens with this many voltages, all too high for the cell, is refused without reading on."""
+
+
+def estimate(
+    bundle: Bundle | str | os.PathLike[str],
+    log: "Log | pd.DataFrame | str | os.PathLike[str]",
+    *,
+    pack: str | None = None,
+    options: OptionsSource = None,
+    **monitor_options: Any,
+) -> "pd.DataFrame":
+    """Estimate one log with a new `Monitor`, as the command does, and return a row for each sample.
+
+    Parameters
+    ----------
+    pack
+        A layout such as ``91s1p``, for a log of a pack's voltage and current and the bundle of one of its cells. SOC
+        and SOH are then those of the mean cell, and the power limits the whole pack's.
+    options
+        `ReadOptions`, or a TOML file of them.
+    **monitor_options
+        What `Monitor` takes, such as `initial_soc`.
+
+    Examples
+    --------
+    >>> table = estimate("cell.bundle", "car.csv", pack="91s1p")  # doctest: +SKIP
+    """
+    bundle = bundle if isinstance(bundle, Bundle) else load(bundle)
+    layout = ONE_CELL if pack is None else PackLayout.parse(str(pack))
+    monitor, samples = Monitor(bundle, **monitor_options), read_log(log, options=options)
+    cell = _CellRun(monitor, bundle.manifest.sample_limits, samples.name, layout)
+    batch = cell.run(samples)
+    cell.summary(samples.name)  # which refuses a log that has no believable sample
+    table = batch.to_pandas().astype({name: "str" for name in TEXTS if name in batch.schema.names})
+    return table.set_axis(log.index) if hasattr(log, "iloc") else table  # type: ignore[union-attr]
 
 
 @dataclass(frozen=True)
@@ -53,6 +95,7 @@ class EstimateJob:
     reading: ReadOptions
     monitor_options: Mapping[str, Any]
     inputs: Sequence[Path]
+    pack: PackLayout = ONE_CELL
 
     def __call__(self, source: CellFiles, result: Path | None) -> list[LogSummary]:
         """Estimate a source. One with several IDs gives a summary for each, and a folder of results in its name."""
@@ -69,20 +112,26 @@ class EstimateJob:
             return [LogSummary(source.name, error=f"{source.path} could not be estimated ({cause}). {remedy}")]
 
     def _start(self, place: str) -> "_CellRun":
-        return _CellRun(Monitor(self.bundle, **self.monitor_options), self.bundle.manifest.sample_limits, place)
+        monitor = Monitor(self.bundle, **self.monitor_options)
+        return _CellRun(monitor, self.bundle.manifest.sample_limits, place, self.pack)
 
 
 class _CellRun:
-    """One cell's monitor, and what its summary needs."""
+    """The monitor of one cell or of a pack's mean cell, and what its summary needs."""
 
-    def __init__(self, monitor: Monitor, limits: SampleLimits, place: str) -> None:
-        self.monitor, self.limits, self.place = monitor, limits, place
+    def __init__(self, monitor: Monitor, limits: SampleLimits, place: str, pack: PackLayout) -> None:
+        self.monitor, self.limits, self.place, self.pack = monitor, limits, place, pack
         self.counts = np.zeros(len(FLAG_TEXTS), int)
         self.usual_v = 0.0
         self.last: dict[str, Any] = {}
 
     def run(self, chunk: Log) -> pa.RecordBatch:
+        pack = self.pack
+        if pack != ONE_CELL:
+            chunk = replace(chunk, current_a=chunk.current_a / pack.parallel, voltage_v=chunk.voltage_v / pack.series)
         columns = run_columns(self.monitor, chunk)
+        for limit in ("discharge_limit_w", "charge_limit_w"):
+            columns[limit] *= pack.cells
         self.counts += np.bincount(columns["flags"], minlength=len(self.counts))
         if self._flagged()["bad_sample"] == self.counts.sum():
             self.usual_v = level(chunk.voltage_v)
@@ -106,16 +155,25 @@ class _CellRun:
 
     def _unbelievable(self) -> CellgaugeError:
         low_v, high_v = self.limits.min_voltage_v, self.limits.max_voltage_v
-        cause = f"Its voltage is about {self.usual_v:.4g} V, and the cell's lies within {low_v:.2g} to {high_v:.2g} V"
-        if low_v <= self.usual_v / 1000 <= high_v:
+        span = f"{_volts(low_v)} to {_volts(high_v)} V"
+        cause = f"Its voltage is about {self.usual_v:.4g} V, and the cell's lies within {span}"
+        if self.pack != ONE_CELL and not low_v <= self.usual_v <= high_v:
+            cause = f"As {self.pack}, its cells are at about {self.usual_v:.4g} V, and not within {span}. "
+            cause += "Check --pack, and leave it out if the bundle was fitted to a whole pack."
+        elif low_v <= self.usual_v / 1000 <= high_v:
             cause += ". It looks like mV: give --unit voltage=mV."
         elif self.usual_v > high_v:
-            cause += ". It looks like a pack: give one cell's voltage, with --column voltage=NAME if the log has it."
+            cause += ". It looks like a pack: give its layout, as in --pack 96s2p, or one cell's voltage with "
+            cause += "--column voltage=NAME."
         elif self.usual_v < low_v:
             cause += ". Check the voltage's column and unit."
         else:
             cause = f"Check that it has times, and currents under {self.limits.max_current_a:.3g} A, not in mA."
         return CellgaugeError(f"{self.place} has no sample that is believable for this bundle's cell. {cause}")
+
+
+def _volts(voltage_v: float) -> str:
+    return f"{voltage_v:.1f}" if voltage_v < 100 else f"{voltage_v:.0f}"
 
 
 def _estimate_log(chunks: Iterator[Log], cell: _CellRun, name: str, result: Path | None) -> LogSummary:

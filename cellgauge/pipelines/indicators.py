@@ -21,6 +21,7 @@ from cellgauge.serving.gauge.monitor import Monitor
 SOH_LABELS = {
     "measured_soh": "Measured",
     "learned_soh": "Learned",
+    "bms_soh": "By BMS SOC",
     "capacity_soh": "SOC change",
     "slope_soh": "Slope",
     "capacitance_soh": "Capacitance",

@@ -13,10 +13,15 @@ import numpy as np
 from cellgauge._compile import kernel, large_kernel
 from cellgauge._types import Floats, Record
 from cellgauge.cell.circuit import clip
-from cellgauge.cell.electrodes import ELECTRODE_POINTS, MATERIAL_SHARE, MATERIAL_SHARE_STD, electrode_at
+from cellgauge.cell.electrodes import ELECTRODE_POINTS, Wear, electrode_at
 from cellgauge.estimators.soh.ocv_points import CHARGE, DROP, HOURS, OCV, VARIANCE
 
-ELECTRODES = np.dtype([("positive_v", "f8", (ELECTRODE_POINTS,)), ("negative_v", "f8", (ELECTRODE_POINTS,))])
+ELECTRODES = np.dtype(
+    [
+        *((name, "f8", (ELECTRODE_POINTS,)) for name in ("positive_v", "negative_v")),
+        *((name, "f8") for name in Wear._fields),
+    ]
+)
 
 REACH, SPACING = 9, 0.025
 """The capacities tried: this many to either side of the estimate, this far apart."""
@@ -86,7 +91,7 @@ def _fit_around(state: Record, electrodes: Record, estimate: float) -> OcvFit:
         side = 1 if turn % 2 else -1
         index = REACH + side * ((turn + 1) // 2)
         capacity, unknowns = centre + (index - REACH) * SPACING, found[index]
-        _set_priors(work, capacity)
+        _set_priors(work, electrodes, capacity)
         if turn == 0:
             _scan(work, electrodes, capacity, unknowns)
         else:
@@ -102,12 +107,12 @@ def _fit_around(state: Record, electrodes: Record, estimate: float) -> OcvFit:
 
 
 @kernel
-def _set_priors(work: _Work, capacity: float) -> None:
+def _set_priors(work: _Work, electrodes: Record, capacity: float) -> None:
     lost = 1.0 - capacity
     work.prior[PLACE], work.precision[PLACE] = 0.5 * capacity, PLACE_STD**-2
     for electrode in (POSITIVE, NEGATIVE):
-        work.prior[electrode] = 1.0 - MATERIAL_SHARE * lost
-        work.precision[electrode] = 1.0 / ((MATERIAL_SHARE_STD * lost) ** 2 + MATERIAL_STD**2)
+        work.prior[electrode] = 1.0 - electrodes.material_share * lost
+        work.precision[electrode] = 1.0 / ((electrodes.material_share_std * lost) ** 2 + MATERIAL_STD**2)
     work.precision[RESISTANCE], work.precision[OFFSET] = RESISTANCE_STD**-2, OFFSET_C_RATE**-2
     work.precision[BIAS] = (BIAS_SHARE * work.points[0, OCV]) ** -2
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from cellgauge.bundle.bundle import Bundle
+from cellgauge.cell.layout import PackLayout
 from cellgauge.data.datasets.sources import CellFiles, files_under, find_sources
 from cellgauge.data.options import OptionsSource, read_options
 from cellgauge.errors import CellgaugeError, WorkersDiedError
@@ -14,7 +15,7 @@ from cellgauge.pipelines.batch.fleet_summary import write_summary
 from cellgauge.pipelines.batch.journal import JOURNAL_FILE, Journal
 from cellgauge.pipelines.batch.shared_files import remote_job, sizes_of
 from cellgauge.pipelines.batch.workers import Workers, open_workers
-from cellgauge.pipelines.estimate import EstimateJob, LogSummary
+from cellgauge.pipelines.estimate import ONE_CELL, EstimateJob, LogSummary
 from cellgauge.pipelines.files.outputs import (
     SUMMARY_FOLDER,
     check_result_file,
@@ -45,6 +46,7 @@ def estimate_fleet(
     summary: Path | None = None,
     resume: bool = False,
     scheduler: str | None = None,
+    pack: PackLayout = ONE_CELL,
     progress: Callable[[str], None] = lambda step: None,
     **monitor_options: Any,
 ) -> FleetResult:
@@ -56,7 +58,7 @@ def estimate_fleet(
     if out:
         _check_out(out, folders)
     sources = find_sources(paths, options, skip=out)
-    job = EstimateJob(bundle, options, monitor_options, [file for source in sources for file in source.files])
+    job = EstimateJob(bundle, options, monitor_options, [file for source in sources for file in source.files], pack)
     results = _result_paths(sources, job.inputs, out, file_format)
     if summary:
         _check_summary(summary, out, folders, job.inputs, results)

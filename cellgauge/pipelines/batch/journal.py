@@ -23,7 +23,7 @@ class Journal:
 
     def __init__(self, folder: Path, job: EstimateJob) -> None:
         self._folder, self._path = folder, folder / JOURNAL_FILE
-        self._settings = [__version__, job.bundle.id, asdict(job.reading), job.monitor_options]
+        self._settings = [__version__, job.bundle.id, asdict(job.reading), job.monitor_options, str(job.pack)]
         self._entries = _read_entries(self._path)
         self._tidy = not self._path.exists()
 

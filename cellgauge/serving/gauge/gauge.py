@@ -51,7 +51,8 @@ class Gauge:
         self.constants["covered"], self.constants["coldest_c"] = covered.pack(), np.float64(covered.min_temperature_c)
         reference = bundle.characterised or bundle.circuits[0]
         self.constants["reference"] = pack_circuits([reference])[0]
-        self.constants["electrodes"] = split_ocv(reference.ocv_v)
+        self.constants["electrodes"] = split_ocv(reference.ocv_v, manifest.wear)
+        self.constants["ocv_fit_std"] = manifest.ocv_fit_std or 0.0
         self.constants["power"] = trusted_limits(manifest).pack(bundle.circuits[0].thermal)
 
     @classmethod
@@ -78,7 +79,7 @@ class Gauge:
         state["initial_soc"] = math.nan if initial_soc is None else initial_soc
         state["initial_soc_std"] = initial_soc_std
         state["polarisation"]["temperature_c"] = math.nan
-        maybe_used = initial_soh is None and not self.models
+        maybe_used = initial_soh is None and not self.models and prior.prior_soh == 1.0  # else a fit measured it
         if initial_soh is None:
             initial_soh, initial_soh_std = prior.prior_soh, NEW_CELL_STD if maybe_used else prior.prior_std
         guess = float(initial_soh), float(initial_soh_std)
@@ -123,7 +124,7 @@ def class_circuits(bundle: Bundle) -> list[CellModel]:
     first, manifest = bundle.circuits[0], bundle.manifest
     missing = range(len(bundle.circuits) + 1, len(manifest.class_edges) + 2)
     capacities_ah = (manifest.rated_capacity_ah * middle_soh(manifest.class_edges, number) for number in missing)
-    return [*bundle.circuits, *(extrapolated(first, capacity_ah) for capacity_ah in capacities_ah)]
+    return [*bundle.circuits, *(extrapolated(first, capacity_ah, manifest.wear) for capacity_ah in capacities_ah)]
 
 
 def _check_fraction(name: str, value: float | None, lowest: float, highest: float) -> None:

@@ -125,7 +125,8 @@ def _weigh_points(state: Record, constants: Record) -> None:
     state.circuit_fits = fit.misfit < MOST_MISFIT
     if math.isfinite(fit.capacity + fit.std):
         fresh_share = points.unfitted / points.points
-        add_ocv_fit(state.health, spec, fit.capacity * soh_per_capacity, fit.std * soh_per_capacity, fresh_share)
+        soh_std = math.sqrt((fit.std * soh_per_capacity) ** 2 + constants.ocv_fit_std**2)
+        add_ocv_fit(state.health, spec, fit.capacity * soh_per_capacity, soh_std, fresh_share)
     points.unfitted = 0
 
 

@@ -29,6 +29,7 @@ CONSTANTS = np.dtype(
         ("coldest_c", "f8"),  # that the circuits were fitted at, or NaN
         ("reference", CIRCUIT),
         ("electrodes", ELECTRODES),
+        ("ocv_fit_std", "f8"),
         ("windows", WINDOW_SPEC),
         ("knee", KNEE),
         ("health", HEALTH_SPEC),

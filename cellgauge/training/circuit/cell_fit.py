@@ -1,4 +1,4 @@
-"""A cell model from whatever characterisation there is: slow runs, pulses or drive cycles, at any temperatures."""
+"""A cell model from whatever characterisation there is: slow runs, pulses, drive cycles or a fleet's telemetry."""
 
 import math
 from collections.abc import Sequence
@@ -10,19 +10,41 @@ import numpy as np
 from cellgauge._types import Floats
 from cellgauge.cell.model import OCV_SOC, CellModel
 from cellgauge.cell.simulate import fill_readings, rested_hysteresis
-from cellgauge.data.datasets.cycles import net_charge_ah
 from cellgauge.data.log import Log
 from cellgauge.data.screening import SampleLimits, Screened, screen_log
 from cellgauge.errors import CellgaugeError, notice
 from cellgauge.training.circuit.fit import fit_circuit
+from cellgauge.training.circuit.given_ocv import check_agreement
+from cellgauge.training.circuit.lab_soc import counted_socs
+from cellgauge.training.circuit.ocv import continued_down
 from cellgauge.training.circuit.parameters import Structure
 from cellgauge.training.circuit.runs import Runs, join_runs, make_run
+from cellgauge.training.circuit.telemetry import follow_bms
 from cellgauge.training.circuit.thermal_fit import Heating, fit_thermal
 
 COMPARED_SAMPLES = 100_000
 FEWEST_SAMPLES = 10
-TOP_UP = 0.2
-"""A log that gains more than this share of the capacity before it loses any cannot have started full."""
+RARELY_SEEN_SHARE = 0.005
+"""The lowest samples of telemetry, up to this share, are too few to shape the OCV."""
+
+
+@dataclass(frozen=True, eq=False)
+class SocBasis:
+    """What tells the logs' SOC. With neither, each log starts full or empty.
+
+    Attributes
+    ----------
+    bms
+        Their BMS's SOC does, and measures each one's capacity too. The capacity that was given is then the rated one.
+    ocv_v
+        The OCV at `OCV_SOC`, which the fit starts from. Unless the BMS does, it tells where each log starts.
+    """
+
+    bms: bool = False
+    ocv_v: Floats | None = None
+
+
+LAB_RUNS = SocBasis()
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +59,7 @@ class LogFit:
     fitted_voltage_v: Floats
     temperature_c: Floats | None
     fitted_temperature_c: Floats | None
+    capacity_ah: float
 
     @property
     def voltage_rmse_mv(self) -> float:
@@ -80,41 +103,56 @@ class PreparedLogs(NamedTuple):
     accepted: list[Screened]
     parts: list[Runs]
 
+    @property
+    def capacity_ah(self) -> float:
+        """Midway between the least and the most that a log has."""
+        capacities_ah = [float(part.capacity_ah[0]) for part in self.parts]
+        return (min(capacities_ah) + max(capacities_ah)) / 2
+
 
 def fit_cell(
-    logs: Sequence[Log], capacity_ah: float, structure: Structure | None = None, gap_s: float | None = None
+    logs: Sequence[Log],
+    capacity_ah: float,
+    structure: Structure | None = None,
+    gap_s: float | None = None,
+    basis: SocBasis = LAB_RUNS,
 ) -> CellFit:
     """Fit the circuit, its noise settings and the thermal model. Every log counts equally.
 
     Parameters
     ----------
     logs
-        Each starts full, unless it starts by charging from empty. A charge counter is trusted over the current.
+        Unless `basis` tells their SOC, each starts full or by charging from empty. A charge counter is then trusted
+        over the current.
     capacity_ah
         SOC's denominator: SOC is 1 at full, and 0 once this much has been drawn.
     gap_s
         The longest step that is integrated. By default it is set from the logs' sampling.
     """
-    limits, accepted, parts = lay_out(logs, capacity_ah, gap_s)
-    socs = [part.soc for part in parts]
+    limits, accepted, parts = prepared = lay_out(logs, capacity_ah, gap_s, basis)
     runs = join_runs(parts)
-    circuit = fit_circuit(runs, capacity_ah, structure)
+    circuit = fit_circuit(runs, prepared.capacity_ah, structure, ocv_v=basis.ocv_v)
     if not circuit.converged:
         notice("The circuit fit had not settled when it stopped. Check that all the logs are of one cell type.")
-    model, temperatures_c = _add_thermal(circuit.model, accepted, parts)
-    voltages_v = np.split(circuit.voltage_v, np.cumsum([len(soc) for soc in socs])[:-1])
+    model = circuit.model
+    if basis.bms and basis.ocv_v is None:
+        model = replace(model, ocv_v=continued_down(model.ocv_v, float(np.quantile(runs.soc, RARELY_SEEN_SHARE))))
+    # A vehicle's pack is cooled and heated, so its temperature does not follow its losses.
+    model, temperatures_c = (model, [None] * len(parts)) if basis.bms else _add_thermal(model, accepted, parts)
+    voltages_v = np.split(circuit.voltage_v, np.cumsum([len(part.soc) for part in parts])[:-1])
     fits = [
         LogFit(
             log.name,
             log.time_s,
             log.current_a,
-            soc,
+            part.soc,
             log.voltage_v,
             fitted_v,
             fill_readings(log.temperature_c),
             fitted_c,
+            float(part.capacity_ah[0]),
         )
-        for (log, *_), soc, fitted_v, fitted_c in zip(accepted, socs, voltages_v, temperatures_c, strict=True)
+        for (log, *_), part, fitted_v, fitted_c in zip(accepted, parts, voltages_v, temperatures_c, strict=True)
     ]
     columns = {name: getattr(runs, name) for name in ("soc", "current_a", "voltage_v", "temperature_c")}
     ranges = {
@@ -125,7 +163,7 @@ def fit_cell(
     return CellFit(model, fits, ranges, limits, circuit.converged)
 
 
-def lay_out(logs: Sequence[Log], capacity_ah: float, gap_s: float | None) -> PreparedLogs:
+def lay_out(logs: Sequence[Log], capacity_ah: float, gap_s: float | None, basis: SocBasis = LAB_RUNS) -> PreparedLogs:
     """Check and screen the logs, and find the SOC of every sample."""
     _check_inputs(logs, capacity_ah)
     limits = SampleLimits.from_logs(logs, capacity_ah, gap_s)
@@ -135,12 +173,18 @@ def lay_out(logs: Sequence[Log], capacity_ah: float, gap_s: float | None) -> Pre
             raise CellgaugeError(
                 f"{screened.log.name} has too few believable samples. Check its units, or leave it out."
             )
-    socs = _reference_socs(accepted, capacity_ah)
-    parts = [
-        make_run(screened, soc, capacity_ah, rested_hysteresis(np.clip(soc[0], 0, 1)), COMPARED_SAMPLES // len(logs))
-        for screened, soc in zip(accepted, socs, strict=True)
-    ]
-    return PreparedLogs(limits, accepted, parts)
+    if basis.bms:
+        placed = [follow_bms(screened, capacity_ah) for screened in accepted]
+    else:
+        socs = counted_socs(accepted, capacity_ah, basis.ocv_v)
+        placed = [(screened, soc, capacity_ah) for screened, soc in zip(accepted, socs, strict=True)]
+    parts = []
+    for screened, soc, own_ah in placed:
+        if basis.bms and basis.ocv_v is not None:
+            check_agreement(screened, soc, basis.ocv_v)
+        hysteresis = rested_hysteresis(np.clip(soc[0], 0, 1))
+        parts.append(make_run(screened, soc, own_ah, hysteresis, COMPARED_SAMPLES // len(logs)))
+    return PreparedLogs(limits, [screened for screened, *_ in placed], parts)
 
 
 def _check_inputs(logs: Sequence[Log], capacity_ah: float) -> None:
@@ -151,36 +195,6 @@ def _check_inputs(logs: Sequence[Log], capacity_ah: float) -> None:
     for log in logs:
         if not np.isfinite(log.time_s + log.current_a + log.voltage_v).any():
             raise CellgaugeError(f"{log.name} has no row with a time, a current and a voltage. Leave it out.")
-
-
-def _reference_socs(accepted: Sequence[Screened], capacity_ah: float) -> list[Floats]:
-    charges_ah = [net_charge_ah(screened) for screened in accepted]
-    _check_capacity(max(np.ptp(charge_ah) for charge_ah in charges_ah), capacity_ah)
-    top_v = max(np.quantile(screened.log.voltage_v, 0.999) for screened in accepted)
-    socs = []
-    for (log, *_), charge_ah in zip(accepted, charges_ah, strict=True):
-        gained, peak = charge_ah / capacity_ah, charge_ah.argmax()
-        if gained[peak] < TOP_UP:
-            socs.append(1 + gained)
-        elif gained[peak] > 0.8 and log.voltage_v[: peak + 1].max() > 0.98 * top_v:
-            # Empty depends on the load that emptied the cell, so the full end of a whole charge is the surer anchor.
-            socs.append(1 + gained - gained[peak])
-        else:
-            socs.append(gained)
-    return socs
-
-
-def _check_capacity(moved_ah: float, capacity_ah: float) -> None:
-    if moved_ah > (1 - OCV_SOC[0]) * capacity_ah:
-        raise CellgaugeError(
-            f"The capacity is {capacity_ah:g} Ah, but a log moves {moved_ah:.3g} Ah. Give the cell's capacity in Ah, "
-            "and check that the logs are in amperes and seconds."
-        )
-    if moved_ah < 0.02 * capacity_ah:
-        raise CellgaugeError(
-            f"The capacity is {capacity_ah:g} Ah, but no log moves more than {moved_ah:.3g} Ah. Give the capacity in "
-            "Ah, not mAh, and include a log that discharges the cell."
-        )
 
 
 def _add_thermal(

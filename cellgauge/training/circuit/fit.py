@@ -40,15 +40,24 @@ class CircuitFit:
 
 
 def fit_circuit(
-    runs: Runs, capacity_ah: float, structure: Structure | None = None, start: CellModel | None = None
+    runs: Runs,
+    capacity_ah: float,
+    structure: Structure | None = None,
+    start: CellModel | None = None,
+    ocv_v: Floats | None = None,
 ) -> CircuitFit:
-    """Fit a circuit and its noise settings. Where the data is silent, the result keeps the shape of `start`."""
+    """Fit a circuit and its noise settings. Where the data is silent, the result keeps the shape of `start`.
+
+    A given `ocv_v` is the first guess at the OCV, whose shape is kept in the same way.
+    """
     structure = structure or Structure()
     guess = first_guess(runs, capacity_ah, structure) if start is None else replace(start, capacity_ah=capacity_ah)
     guess = replace(guess, typical_temperature_c=_typical_temperature_c(runs, guess.typical_temperature_c))
     if structure.ocv != "table":
-        table_v = fit_circuit(runs, capacity_ah, replace(structure, ocv="table"), start).model.ocv_v
+        table_v = fit_circuit(runs, capacity_ah, replace(structure, ocv="table"), start, ocv_v).model.ocv_v
         guess = replace(guess, ocv_v=as_formula(table_v, structure.ocv, runs.soc.min(), runs.soc.max()))
+    elif ocv_v is not None:
+        guess = replace(guess, ocv_v=ocv_v)
     origin, freedoms = to_vector(guess), structure.freedoms()
     precision = freedoms.T @ prior_precision(guess.temperature_c[1] - guess.temperature_c[0]) @ freedoms
     error_v = ERROR_SHARE * float(np.median(runs.voltage_v))

@@ -1,4 +1,4 @@
-"""The OCV as a formula: the nearest curve of a given form that never falls, written back into the model's table."""
+"""Reshape the OCV in a model's table: as the nearest formula that never falls, or beyond the SOC that was seen."""
 
 from collections.abc import Callable
 
@@ -12,6 +12,9 @@ POLYNOMIAL_ORDER = 8
 SPLINE_INTERVALS = 10
 LEAST_SLOPE = 0.001
 """Per unit of SOC, as a share of the voltage. A level stretch would give one voltage to many SOCs."""
+OUTER_SLOPE = 0.5
+"""The same past the ends of the curve, where a level one would leave a filter nothing to steer by."""
+EDGE_SOC, KNEE_SOC = 0.2, 0.05
 
 
 def _polynomial(soc: Floats, order: int = POLYNOMIAL_ORDER) -> Floats:
@@ -49,6 +52,17 @@ def as_formula(ocv_v: Floats, form: str, lowest_soc: float, highest_soc: float) 
     rises_v[first : seen.stop - 1] = np.diff(fitted_v)
     curve_v = np.r_[0.0, np.cumsum(rises_v)]
     return curve_v + (fitted_v[0] - curve_v[first])
+
+
+def continued_down(ocv_v: Floats, lowest_soc: float) -> Floats:
+    """Below the SOC that was seen, go on at the slope just above it, and fall steeply only near empty.
+
+    A lab run that ends has met the knee. A vehicle that is recharged has not, and another may be driven further.
+    """
+    edge_v, above_v = np.interp([lowest_soc, lowest_soc + EDGE_SOC], OCV_SOC, ocv_v)
+    below_v = edge_v - (above_v - edge_v) / EDGE_SOC * (lowest_soc - OCV_SOC)
+    below_v -= OUTER_SLOPE * edge_v * np.maximum(min(lowest_soc, KNEE_SOC) - OCV_SOC, 0.0)
+    return np.where(lowest_soc > OCV_SOC, below_v, ocv_v)
 
 
 def _nearest_rising(terms: Floats, soc: Floats, target_v: Floats) -> Floats:

@@ -56,6 +56,8 @@ class Structure:
     rescaled
         Whether to keep the dynamics of the circuit that the fit starts from, and only scale them: R0 as a whole, the
         branches together at each SOC, and the diffusion as a whole.
+    by_soc
+        Whether tabulated elements vary with SOC, or with temperature alone.
     """
 
     branches: int = BRANCHES
@@ -65,6 +67,7 @@ class Structure:
     level_hysteresis: bool = False
     ocv: str = "table"
     rescaled: bool = False
+    by_soc: bool = True
 
     def __post_init__(self) -> None:
         if self.branches not in range(BRANCHES + 1):
@@ -84,6 +87,9 @@ class Structure:
         leader = np.arange(SIZE)
         if self.level_hysteresis:
             leader[INDEX["hysteresis_v"]] = INDEX["hysteresis_v"][0]
+        if not self.by_soc:
+            for table in (*INDEX["resistance_ohm"], INDEX["hysteresis_v"]):
+                leader[table] = table[0]
         if not self.tabulated:
             tables = [*INDEX["resistance_ohm"], INDEX["hysteresis_v"], *INDEX["diffusion_s"], *INDEX["easing_per_a"]]
             for table in tables:

@@ -9,7 +9,7 @@ import numpy as np
 from cellgauge.cell.model import CellModel, pack_circuits
 from cellgauge.data.log import Log
 from cellgauge.errors import CellgaugeError
-from cellgauge.training.circuit.cell_fit import lay_out
+from cellgauge.training.circuit.cell_fit import LAB_RUNS, SocBasis, lay_out
 from cellgauge.training.circuit.fit import fit_circuit
 from cellgauge.training.circuit.gradient import replay
 from cellgauge.training.circuit.parameters import Structure
@@ -46,9 +46,11 @@ def rank_structures(
     structures: Mapping[str, Structure],
     gap_s: float | None = None,
     progress: Callable[[str], None] = lambda step: None,
+    basis: SocBasis = LAB_RUNS,
 ) -> Ranking:
     """Fit each structure without every third dynamic log, or without every third stretch of the only one."""
-    parts = lay_out(logs, capacity_ah, gap_s).parts
+    prepared = lay_out(logs, capacity_ah, gap_s, basis)
+    parts = prepared.parts
     dynamic = [index for index, run in enumerate(parts) if _is_dynamic(run)] or list(range(len(parts)))
     by_time = len(dynamic) == 1
     chosen = dynamic if by_time else dynamic[1::3]
@@ -60,7 +62,7 @@ def rank_structures(
 
     @cache  # two names may stand for one system
     def errors(structure: Structure) -> tuple[float, float, bool]:
-        fit = fit_circuit(runs, capacity_ah, structure)
+        fit = fit_circuit(runs, prepared.capacity_ah, structure, ocv_v=basis.ocv_v)
         return _rmse_mv(fit.model, unseen), _rmse_mv(fit.model, fitted), fit.converged
 
     scores = []

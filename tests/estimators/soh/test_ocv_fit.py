@@ -26,7 +26,8 @@ def fit(new_v, capacity, soc, drop_v=0.0, resistance=0.0):
 def test_the_electrodes_add_up_to_the_cell_and_a_new_cell_keeps_its_curve(new_v):
     inside, electrodes = OCV_SOC[(OCV_SOC > 0.05) & (OCV_SOC < 0.95)], split_ocv(new_v)
     expected_v = np.interp(inside, OCV_SOC, new_v)
-    assert np.interp(inside, ELECTRODE_SOC, sum(electrodes)) == pytest.approx(expected_v, abs=0.002)
+    summed_v = electrodes.positive_v + electrodes.negative_v
+    assert np.interp(inside, ELECTRODE_SOC, summed_v) == pytest.approx(expected_v, abs=0.002)
     assert np.interp(inside, OCV_SOC, aged_ocv(new_v, 1.0)) == pytest.approx(expected_v, abs=0.002)
 
 

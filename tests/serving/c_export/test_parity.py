@@ -11,6 +11,7 @@ import cellgauge
 from cellgauge.cell.ageing import extrapolated
 from cellgauge.cell.simulate import simulate
 from cellgauge.pipelines.demo import SERVICE_LOG
+from tests import telemetry
 
 QUICK = "CFLAGS=-O0"
 SANITIZED = "CFLAGS=-fsanitize=address,undefined,float-cast-overflow,bounds-strict -fno-sanitize-recover=all"
@@ -157,6 +158,13 @@ def test_rests_that_are_sampled_fast_or_last_for_months(built, untrained_bundle,
     log = replace(load, voltage_v=np.array(simulate(aged, load, 0.95, 25.0).voltage_v))
     found = assert_parity(built(untrained_bundle), log, initial_soh=1.0, initial_soh_std=0.1)
     assert found.soh.iloc[-1] < 0.95
+
+
+def test_a_bundle_from_telemetry_starts_and_learns_alike(built):
+    bundle = cellgauge.fit_cell(telemetry.car(0.92)[0], rated_capacity_ah=telemetry.RATED_AH)
+    bundle = replace(bundle, manifest=replace(bundle.manifest, ocv_fit_std=0.02))
+    found = assert_parity(built(bundle), cellgauge.read_log(telemetry.car(0.8, seed=1)[0]))
+    assert [found.soh.iloc[0], found.soh.iloc[-1]] == pytest.approx([0.92, 0.8], abs=0.02)
 
 
 def test_a_small_current_sampled_fast_after_years_still_counts(built, cell_bundle):

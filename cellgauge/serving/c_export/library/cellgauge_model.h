@@ -60,6 +60,7 @@ typedef struct {
 /* Each electrode's part of the reference cell's OCV, at even steps of SOC. */
 typedef struct {
     float positive_v[CG_ELECTRODE_POINTS], negative_v[CG_ELECTRODE_POINTS];
+    float material_share, material_share_std; /* of an electrode, lost per share of capacity */
 } cg_electrodes;
 
 /* The hidden weights, in units of `weight_step`: a row of CG_N_FEATURES for each neuron, or one bias. They are bytes
@@ -116,6 +117,7 @@ typedef struct {
     cg_ranges covered;           /* `ranges`, with those of the characterisation */
     const cg_circuit *reference; /* the circuit that the evidence for SOH rests on */
     cg_electrodes electrodes;
+    float ocv_fit_std;
 } cellgauge_model;
 
 #endif

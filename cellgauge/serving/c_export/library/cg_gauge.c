@@ -31,10 +31,11 @@ cellgauge_status cellgauge_init(cellgauge_state *state, const cellgauge_model *m
     state->initial_soc_std = chosen->initial_soc_std;
     state->horizon_s = chosen->horizon_s;
     state->polarisation.temperature_c = NAN;
-    const cg_soh prior = {model->health.prior_soh, model->learned ? model->health.prior_std : CG_NEW_CELL_STD};
+    const bool fitted_new = !model->learned && model->health.prior_soh == 1.0f; /* else a fit measured the prior */
+    const cg_soh prior = {model->health.prior_soh, fitted_new ? CG_NEW_CELL_STD : model->health.prior_std};
     const cg_soh guess = {chosen->initial_soh, chosen->initial_soh_std};
     const bool guessed = !isnan(guess.soh);
-    cg_health_start(&state->health, &model->health, guessed ? guess : prior, !guessed && !model->learned);
+    cg_health_start(&state->health, &model->health, guessed ? guess : prior, !guessed && fitted_new);
     return CELLGAUGE_OK;
 }
 

@@ -41,7 +41,8 @@ CG_OWN_FRAME static void weigh_points(cellgauge_state *state, const cellgauge_mo
     const cg_ocv_fit fit = cg_fit_capacity(points, &model->electrodes, 0.5f * (now.low + now.high) / soh_per_capacity);
     state->circuit_fits = fit.misfit < CG_MOST_MISFIT;
     if (isfinite(fit.capacity + fit.std)) {
-        const cg_soh found = {fit.capacity * soh_per_capacity, fit.std * soh_per_capacity};
+        const float std = sqrtf(cg_square(fit.std * soh_per_capacity) + cg_square(model->ocv_fit_std));
+        const cg_soh found = {fit.capacity * soh_per_capacity, std};
         cg_add_ocv_fit(&state->health, &model->health, found, (float)points->unfitted / (float)points->points);
     }
     points->unfitted = 0;

@@ -62,10 +62,10 @@ static void set_priors(search *fit, int places)
     fit->capacity = fit->centre + (float)places * CG_FIT_SPACING;
     const float lost = 1.0f - fit->capacity;
     prior[CG_FIT_PLACE] = 0.5f * fit->capacity;
-    prior[CG_FIT_POSITIVE] = prior[CG_FIT_NEGATIVE] = 1.0f - CG_MATERIAL_SHARE * lost;
+    prior[CG_FIT_POSITIVE] = prior[CG_FIT_NEGATIVE] = 1.0f - fit->electrodes->material_share * lost;
     precision[CG_FIT_PLACE] = 1.0f / cg_square(CG_FIT_PLACE_STD);
     precision[CG_FIT_POSITIVE] = precision[CG_FIT_NEGATIVE] =
-        1.0f / (cg_square(CG_MATERIAL_SHARE_STD * lost) + cg_square(CG_FIT_MATERIAL_STD));
+        1.0f / (cg_square(fit->electrodes->material_share_std * lost) + cg_square(CG_FIT_MATERIAL_STD));
     precision[CG_FIT_RESISTANCE] = 1.0f / cg_square(CG_FIT_RESISTANCE_STD);
     precision[CG_FIT_BIAS] = 1.0f / cg_square(CG_FIT_BIAS_SHARE * fit->state->ring[0][CG_OCV_OCV]);
     precision[CG_FIT_OFFSET] = 1.0f / cg_square(CG_FIT_OFFSET_C_RATE);
