@@ -5,14 +5,15 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
-from cellgauge.data.datasets.cycles import Capacities
-from cellgauge.data.datasets.folders import read_cells
-from cellgauge.data.datasets.labels import listed_labels, read_labels
+from cellgauge.data.datasets.cycles import Capacities, cycle_numbers, find_phases
+from cellgauge.data.datasets.folders import CellLog, read_cells
+from cellgauge.data.datasets.labels import Labels, by_cycle, listed_labels, read_labels
 from cellgauge.data.datasets.survey import survey
 from cellgauge.data.log import Log
 from cellgauge.data.logs.columns import NotALogError
 from cellgauge.data.options import OptionsSource, ReadOptions, read_options
 from cellgauge.data.read import log_name, read_log
+from cellgauge.data.screening import SampleLimits, screen_log
 from cellgauge.errors import CellgaugeError
 
 if TYPE_CHECKING:
@@ -44,9 +45,18 @@ def _read_path(path: Path, options: ReadOptions) -> dict[str, Capacities]:
     logs = read_cells(path, options)
     listed = listed_labels(path, logs, options) if path.is_dir() else {}
     return {
-        name: listed.get(name) or _measure(read.log, read.place, options.cutoff_v or read.cutoff_v)
+        name: _listed(listed[name], read)
+        if name in listed
+        else _measure(read.log, read.place, options.cutoff_v or read.cutoff_v)
         for name, read in logs.items()
     }
+
+
+def _listed(labels: Labels, read: CellLog) -> Capacities:
+    if isinstance(labels, Capacities):
+        return labels
+    screened = screen_log(read.log, SampleLimits.from_logs([read.log], capacity_ah := labels.capacity_ah.max()))
+    return by_cycle(labels, screened.log, cycle_numbers(screened, find_phases(screened, capacity_ah)), read.place)
 
 
 def _choose(names: Collection[str], cell: str | None, place: str) -> list[str]:

@@ -25,6 +25,10 @@ SPIKE_REST_S = 20.0
 LONGEST_HOLD_STEP_S = 3600.0
 CUTOFF_TOLERANCE = 0.005
 """A cycler that stops at the cut-off may log its last sample this share of the voltage above it."""
+RESUMED_TOLERANCE = 0.03
+"""A charge that was only interrupted resumes within this share of the voltage at which it stopped."""
+REPEATED_SHARE = 0.5
+"""An empty cell gives less than this share of its last discharge, however long it rests."""
 
 # These are fractions of the capacity.
 LARGEST_REVERSAL = 0.04
@@ -226,15 +230,30 @@ def _drawn_ah(discharges: Sequence[Phase]) -> float:
 
 
 def cycle_numbers(screened: Screened, phases: Sequence[Phase]) -> Floats:
-    """Each sample's cycle: the log's own if it counts them, else from 1, rising at each charge after a discharge."""
+    """Each sample's cycle: the log's own if it counts them, else from 1, rising at each charge after a discharge.
+
+    Either of the two may be missing from the log.
+    """
     logged = screened.log.cycle
     if logged is not None and np.isfinite(logged).any():
         known = np.isfinite(logged)
         return logged[np.maximum(_latest(known), known.argmax())]
     begins = np.zeros(len(screened.log))
     for before, phase in pairwise(phase for phase in phases if phase.kind != "rest"):
-        begins[phase.start] = before.kind == "discharge" and phase.kind == "charge"
+        if before.kind != phase.kind:
+            begins[phase.start] = phase.kind == "charge"
+        elif screened.gap[before.stop : phase.start + 1].any():
+            begins[phase.start] = _starts_over(before, phase, screened.log.voltage_v[phase.start])
     return 1 + np.cumsum(begins)
+
+
+def _starts_over(before: Phase, phase: Phase, start_v: float) -> bool:
+    """Whether the cell went the other way, unlogged, between two phases of one kind."""
+    if phase.kind == "discharge":
+        return before.ends_empty and phase.charge_ah / before.charge_ah > REPEATED_SHARE
+    return start_v < (1 - RESUMED_TOLERANCE) * before.end_voltage_v and (
+        not before.ends_full or phase.charge_ah > LARGEST_REVERSAL * before.charge_ah
+    )
 
 
 def measure_capacities(

@@ -36,20 +36,28 @@ class _Part(NamedTuple):
     cutoff_v: float | None
 
 
-def read_cells(folder: Path, options: ReadOptions) -> dict[str, CellLog]:
-    """Read a folder's cells, or those of one table, in order of name."""
+def read_cells(folder: Path, options: ReadOptions, unusable: list[CellgaugeError] | None = None) -> dict[str, CellLog]:
+    """Read a folder's cells, or those of one table, in order of name.
+
+    With `unusable`, the errors of files that cannot be read go there, as long as more files can.
+    """
     if not folder.exists():
         raise CellgaugeError(
             f"{folder} does not exist. Give a folder with one log, or one sub-folder of logs, per cell."
         )
     parts: dict[str, list[_Part]] = defaultdict(list)
+    errors: list[CellgaugeError] = []
     for source in dataset_sources(folder):
-        for name, part in _parts(folder, source, replace(options, cell=None)):
+        for name, part in _parts(folder, source, replace(options, cell=None), errors):
             if parts[name] and parts[name][0].entry != part.entry:
                 raise CellgaugeError(
                     f"{parts[name][0].path} and {source.path} are both cell {name}. Remove or rename one of them."
                 )
             parts[name].append(part)
+    if errors and (unusable is None or len(errors) >= sum(map(len, parts.values()))):
+        raise errors[0]
+    if unusable is not None:
+        unusable += errors
     if not parts:
         raise CellgaugeError(f"{folder} holds no logs. Put one log, or one sub-folder of logs, per cell in it.")
     if options.cell is not None and options.cell not in parts:
@@ -76,22 +84,26 @@ def notice_not_a_log(path: Path) -> None:
     notice(f"{path} has no column of current or voltage, and was left out. If it is a log, give --column.")
 
 
-def _parts(folder: Path, source: CellFiles, options: ReadOptions) -> Iterator[tuple[str, _Part]]:
+def _parts(
+    folder: Path, source: CellFiles, options: ReadOptions, errors: list[CellgaugeError]
+) -> Iterator[tuple[str, _Part]]:
     for path in source.files:
         try:
             reader = open_log(path, options=options)
+            logs = logs_by_cell(reader.chunks())
         except NotALogError:
             if path == folder:
                 raise
             notice_not_a_log(path)
             continue
-        logs = logs_by_cell(reader.chunks())
+        except CellgaugeError as error:
+            errors.append(error)
+            continue
         for cell, log in logs.items():
             if not np.isfinite(log.time_s + log.current_a + log.voltage_v).any():
-                raise CellgaugeError(
-                    f"{path} has no row with a time, a current and a voltage for {cell}. Remove it or export it again."
-                )
-            if len(logs) > 1 or reader.format.cutoff_v:
+                lack = f"{path} has no row with a time, a current and a voltage for {cell}."
+                errors.append(CellgaugeError(f"{lack} Remove it or export it again."))
+            elif len(logs) > 1 or reader.format.cutoff_v:
                 yield cell, _Part(folder, path, log, True, reader.format.cutoff_v)
             else:
                 name, entry = dataset_cell(source)

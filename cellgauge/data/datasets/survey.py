@@ -22,9 +22,9 @@ class Survey(NamedTuple):
 
 
 def longest_flow_ah(screened: Screened) -> float:
-    """The most charge that flowed without a change of sign: a rough capacity that needs no threshold."""
+    """The most charge that flowed without a change of sign or a gap: a rough capacity that needs no threshold."""
     step_ah = step_charge_ah(screened)
-    flow = np.cumsum(np.diff(step_ah > 0, prepend=False))
+    flow = np.cumsum(np.diff(step_ah > 0, prepend=False) | screened.gap)
     return float(np.abs(np.bincount(flow, step_ah)).max(initial=0.0))
 
 

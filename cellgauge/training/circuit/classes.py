@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
-from typing import NamedTuple
+from itertools import groupby, pairwise
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import optimize
@@ -28,21 +28,27 @@ UNSEEN_RESISTANCE_STD = 0.15
 SHALLOWEST_CYCLE = 0.1
 LAST_CLASS_WIDTH = 0.12
 """The last class has no lower edge. Cells far below its upper one are past use, and would spoil it for the rest."""
+UNSEEN_DISCHARGE_SHARE, UNSEEN_DISCHARGE_DROP = 0.015, 1.0
+"""Charges cannot tell the OCV from the drop that lies on it. A circuit from them may be off by this share of the
+voltage, and by this share of the drop."""
+_Item = TypeVar("_Item")
 _RESCALED = Structure(rescaled=True)
 
 
 @dataclass(frozen=True)
 class ClassSummary:
-    """How a class got its circuit: from `cycles` of its own, or else from the classes in `borrowed_from`."""
+    """How a class got its circuit: from `cycles` of its own, from the classes in `borrowed_from`, or else from the
+    starting circuit."""
 
     soh_class: int
     cycles: int
     rmse_mv: float | None
     borrowed_from: tuple[int, ...] = ()
+    charges_only: bool = False
 
 
 class _Cycle(NamedTuple):
-    """The samples from one full charge to the next."""
+    """The samples from one full charge to the next, or those of a charge alone."""
 
     cell: LabelledCell
     rows: slice
@@ -67,11 +73,17 @@ def fit_class_circuits(
     start
         A characterised cell of the same type. It supplies what ageing logs lack, such as other temperatures.
     """
-    cycles = [cycle for cell in cells for cycle in _cycles(cell)]
-    if not cycles:
+    cells = list(cells)
+    cycles = [cycle for cell in cells if cell.has_discharges for cycle in _cycles(cell)]
+    if not cycles and start is not None:
+        numbers = range(1, len(class_edges) + 2)
+        scaled = [extrapolated(start, rated_capacity_ah * middle_soh(class_edges, number)) for number in numbers]
+        return scaled, [ClassSummary(number, 0, None) for number in numbers]
+    from_charges = not cycles
+    if from_charges and not (cycles := [charge for cell in cells for charge in _charges(cell)]):
         raise CellgaugeError(
-            "No cell has a labelled discharge that follows a full charge, so SOC is never known and no circuit can be "
-            "fitted. Include the charges in the logs."
+            "No labelled cycle has a full charge, or a charge from empty, so SOC is never known and no circuit can be "
+            "fitted. Add such charges to the logs, or give --start-from a bundle from fit-cell."
         )
     classes = [_choose(cycles, upper, lower) for upper, lower in pairwise([np.inf, *class_edges, -np.inf])]
     life = [cycle for chosen in classes for cycle in chosen[::2]]
@@ -80,7 +92,8 @@ def fit_class_circuits(
         common = fit_circuit(runs, capacity_ah).model
     else:
         common = fit_circuit(runs, capacity_ah, _RESCALED, extrapolated(start, capacity_ah)).model
-    common = replace(common, resistance_per_fade=_resistance_per_fade(common, runs))
+    if not from_charges:
+        common = replace(common, resistance_per_fade=_resistance_per_fade(common, runs))
     laid_out = {number: _lay_out(chosen, rated_capacity_ah) for number, chosen in enumerate(classes, 1) if chosen}
     fits = dict(zip(laid_out, mapper(partial(_fit_class, common, start), laid_out.values()), strict=True))
 
@@ -88,13 +101,13 @@ def fit_class_circuits(
     for number, chosen in enumerate(classes, 1):
         if chosen:
             models.append(_for_unseen_cells(fits[number].model, common))
-            summaries.append(ClassSummary(number, len(chosen), 1000 * fits[number].rmse_v))
+            summaries.append(ClassSummary(number, len(chosen), 1000 * fits[number].rmse_v, (), from_charges))
         else:
             nearest = min(fits, key=lambda other: abs(other - number))
             capacity_ah = rated_capacity_ah * middle_soh(class_edges, number)
             models.append(extrapolated(_for_unseen_cells(fits[nearest].model, common), capacity_ah))
             summaries.append(ClassSummary(number, 0, None, (nearest,)))
-    return models, summaries
+    return list(map(_for_unseen_discharges, models)) if from_charges else models, summaries
 
 
 def _fit_class(common: CellModel, characterised: CellModel | None, laid_out: tuple[Runs, float]) -> CircuitFit:
@@ -123,18 +136,27 @@ def _cycles(cell: LabelledCell) -> list[_Cycle]:
     return cycles
 
 
+def _charges(cell: LabelledCell) -> list[_Cycle]:
+    return [
+        _Cycle(cell, phase.rows, float(cell.soh[phase.start]))
+        for phase in cell.phases
+        if phase.kind == "charge" and np.ptp(cell.soc[phase.rows]) > SHALLOWEST_CYCLE
+    ]
+
+
 def _choose(cycles: Sequence[_Cycle], upper_soh: float, lower_soh: float) -> list[_Cycle]:
     """Spread a class's cycles evenly over its cells, and over each cell's time in the class."""
     inside = [cycle for cycle in cycles if lower_soh <= cycle.soh < upper_soh]
     if np.isinf(lower_soh) and np.isfinite(upper_soh):
         inside = [cycle for cycle in inside if cycle.soh >= upper_soh - LAST_CLASS_WIDTH] or inside
-    names = list(dict.fromkeys(cycle.cell.name for cycle in inside))
-    chosen = []
-    for name in names:
-        own = [cycle for cycle in inside if cycle.cell.name == name]
-        count = min(len(own), max(CYCLES_PER_CLASS // len(names), 1))
-        chosen += [own[int((place + 0.5) * len(own) / count)] for place in range(count)]
-    return chosen
+    cells = [list(own) for _, own in groupby(inside, key=lambda cycle: cycle.cell.name)]
+    if len(cells) > CYCLES_PER_CLASS:
+        cells = _spread(sorted(cells, key=lambda own: own[0].soh), CYCLES_PER_CLASS)
+    return [cycle for own in cells for cycle in _spread(own, min(len(own), CYCLES_PER_CLASS // len(cells)))]
+
+
+def _spread(items: Sequence[_Item], count: int) -> list[_Item]:
+    return [items[int((place + 0.5) * len(items) / count)] for place in range(count)]
 
 
 def _lay_out(cycles: Sequence[_Cycle], rated_capacity_ah: float) -> tuple[Runs, float]:
@@ -143,7 +165,8 @@ def _lay_out(cycles: Sequence[_Cycle], rated_capacity_ah: float) -> tuple[Runs, 
     for cell, rows, soh in cycles:
         log, step_s, gap, source_rows = cell.screened
         part = Screened(log[rows], step_s[rows], gap[rows], source_rows[rows])
-        runs.append(make_run(part, cell.soc[rows], soh * rated_capacity_ah, 1.0, SAMPLES_PER_CLASS // len(cycles) + 50))
+        hysteresis, most_compared = 1.0 if cell.has_discharges else -1.0, SAMPLES_PER_CLASS // len(cycles) + 50
+        runs.append(make_run(part, cell.soc[rows], soh * rated_capacity_ah, hysteresis, most_compared))
     return join_runs(runs), rated_capacity_ah * float(np.mean([cycle.soh for cycle in cycles]))
 
 
@@ -172,3 +195,8 @@ def _for_unseen_cells(model: CellModel, common: CellModel) -> CellModel:
         capacity_std_ah=common.noise.capacity_std_ah,
     )
     return replace(model, noise=noise, resistance_per_fade=common.resistance_per_fade)
+
+
+def _for_unseen_discharges(model: CellModel) -> CellModel:
+    slow_v = np.hypot(model.noise.slow_v, UNSEEN_DISCHARGE_SHARE * np.median(model.ocv_v))
+    return replace(model, noise=replace(model.noise, slow_v=slow_v, slow_share=UNSEEN_DISCHARGE_DROP))

@@ -43,7 +43,7 @@ class LifeScore:
     Attributes
     ----------
     starts
-        SOH as each labelled discharge begins.
+        SOH as each labelled discharge begins. In a log without discharges, the charges stand for them.
     discharges
         SOC at each sample of those discharges where it is known.
     """
@@ -174,7 +174,7 @@ def score_life(bundle: Bundle, cell: LabelledCell, partial: bool = False) -> Lif
         places = np.cumsum(kept) - 1
     else:
         estimates, places = Monitor(bundle).run(cell.log), cell.screened.rows
-    phases = labelled_phases(cell, "discharge", SHORTEST * bundle.manifest.rated_capacity_ah)
+    phases = labelled_phases(cell, cell.scored_kind, SHORTEST * bundle.manifest.rated_capacity_ah)
     spans = [span for phase in phases if len(span := phase.start + np.flatnonzero(kept[phase.rows]))]
     starts, rows = np.array([span[0] for span in spans], int), np.concatenate([np.empty(0, int), *spans])
     return LifeScore(

@@ -54,11 +54,11 @@ def fit_tracker(
 
 
 def _steps(cell: LabelledCell, rated_capacity_ah: float) -> Floats:
-    """From each labelled cycle's discharge to the next one's: the change in SOH, the throughput, and that in rest."""
+    """From each labelled cycle's start to the next one's: the change in SOH, the throughput, and that in rest."""
     samples = cell.screened
     c_rate = np.where(samples.gap, 0.0, samples.log.current_a / rated_capacity_ah)
     step_s = np.where(np.isfinite(samples.step_s), samples.step_s, 0.0)
-    starts = np.array([phase.start for phase in cell.phases if phase.kind == "discharge"], int)
+    starts = np.array([phase.start for phase in cell.phases if phase.kind == cell.scored_kind], int)
     starts = starts[np.isin(cell.cycle[starts], cell.capacities.cycle)]
     starts = np.sort(starts[np.unique(cell.cycle[starts], return_index=True)[1]])
     history = np.c_[cell.soh, np.cumsum(step_throughput_ah(samples)) / rated_capacity_ah, _rested(step_s, c_rate)]
