@@ -78,13 +78,17 @@ STATE_LAYOUTS = {1: np.dtype(_STATE_1)}
 """The record of a monitor's state in each earlier format."""
 
 
-_ADDED_TO_MANIFEST = ("characterised_ranges", "soc_reference", "ocv_fit_std")
-"""Format 2 only adds to a bundle, and a bundle of format 1 has the default, None, for each addition."""
+_ADDED_TO_MANIFEST = {"characterised_ranges": None, "soc_reference": None, "ocv_fit_std": None, "sloped": False}
+"""Format 2 only adds to a bundle, and a bundle of format 1 has these defaults for the additions."""
 
 
 def without_unused_additions(manifest: dict[str, Any]) -> dict[str, Any]:
     """A manifest as format 1 had it, if it needs no more. So an old bundle keeps its ID."""
-    return {name: value for name, value in manifest.items() if value is not None or name not in _ADDED_TO_MANIFEST}
+    return {
+        name: without_unused_additions(value) if isinstance(value, dict) else value
+        for name, value in manifest.items()
+        if (name, value) not in _ADDED_TO_MANIFEST.items()
+    }
 
 
 _FULL_SHARES_1 = (0.975, 0.995)

@@ -56,14 +56,18 @@ def cell_names(listed: str) -> list[str]:
 def show_evaluation(evaluation: "Evaluation") -> None:
     """Print a table for the unseen cells, and another for the seen ones."""
     from cellgauge.training.scoring.evaluation import pooled_figures
+    from cellgauge.training.scoring.metrics import listed_cells, listing_note
 
     for title, scores in (("Unseen cells", evaluation.unseen), ("Cells seen in training", evaluation.seen)):
-        rows = [(score.cell, score.figures()) for score in scores]
+        by_cell = {score.cell: score.figures() for score in scores}
+        listed = listed_cells({name: figures["piece_soh_rmse"] for name, figures in by_cell.items()})
+        rows = [(name, by_cell[name]) for name in listed]
         if len(rows) > 1:
             rows.append(("Together", pooled_figures(scores)))
         if rows:
             show_table(
-                f"{title}: RMSE in points, then class and interval on pieces with no history",
+                f"{title}: RMSE in points, then class and interval on pieces with no history."
+                + listing_note(len(scores)),
                 ["Cell", *_COLUMNS.values()],
                 [(name, *(figures[key] for key in _COLUMNS)) for name, figures in rows],
             )

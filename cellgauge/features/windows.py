@@ -1,8 +1,9 @@
 """Windows: the latest run of consecutive buffers, described in a few numbers.
 
-One buffer says almost nothing about health, so a ring keeps many. Each time a buffer closes, the voltage curve over
-the ring is freed of its resistive drop and projected on Legendre polynomials in charge. A window therefore has the same
-features whatever its length and however the log was sampled.
+One buffer says almost nothing about health, so a ring keeps many. Each buffer is a piece of the voltage curve over
+charge: it is ΔSOC wide, lies at the voltage ΔSOE/ΔSOC, and rises by ΔV. Each time one closes, that curve is freed of
+its resistive drop and projected on Legendre polynomials. A window therefore has the same features whatever its length
+and however the log was sampled.
 """
 
 import math
@@ -56,10 +57,14 @@ STEP_PRIOR = 0.1
 
 @dataclass(frozen=True)
 class WindowSpec(BufferSpec):
-    """The buffers' specification, and the cell type's usual resistances to a current step and to the lagged current."""
+    """The buffers' specification, and the cell type's usual resistances to a current step and to the lagged current.
+
+    Unless `sloped`, the curve is level within each buffer, as the models of format 1 learned it.
+    """
 
     step_ohm: float = 0.0
     lag_ohm: float = 0.0
+    sloped: bool = False
 
     def pack(self) -> Record:
         """The specification as the record that kernels read."""
@@ -68,7 +73,9 @@ class WindowSpec(BufferSpec):
 
 WINDOW_SPEC = np.dtype([(field.name, "f8") for field in fields(WindowSpec)])
 
-_DSOC, _VOLTAGE, _C_RATE, _LAG, _STEP_RESPONSE, _STEP_SIZE = range(6)
+_DSOC, _VOLTAGE, _C_RATE, _LAG, _DV, _STEP_SIZE = range(6)
+"""The ring's columns. Under a steady current ΔV shows the curve's slope. Where the current stepped it shows the
+resistance instead, so there `_DV` holds the steps' own, each times its change of C-rate."""
 
 WINDOWING = np.dtype(
     [
@@ -83,6 +90,14 @@ WINDOWING = np.dtype(
 
 
 @kernel
+def _mean_voltage_v(buffer: Record, spec: Record) -> float:
+    """ΔSOE over ΔSOC. Where some charge flowed back, net sums would magnify the drop, so both directions are added."""
+    if buffer.throughput > abs(buffer.dsoc):
+        return buffer.voltage_sum / buffer.throughput
+    return buffer.dsoe_wh / (buffer.dsoc * spec.rated_capacity_ah)
+
+
+@kernel
 def _keep(state: Record, spec: Record) -> None:
     """Put the buffer that just closed in the ring."""
     buffering, buffer = state.buffering, state.buffering.buffer
@@ -92,11 +107,11 @@ def _keep(state: Record, spec: Record) -> None:
     state.drawn = 1.0 - buffering.soc if state.from_full and buffering.direction < 0 else 0.0
     slot = (buffering.run_buffers - 1) % RING_BUFFERS
     state.ring[slot, _DSOC] = abs(buffer.dsoc)
-    state.ring[slot, _VOLTAGE] = buffer.voltage_sum / buffer.throughput - spec.full_voltage_v
+    state.ring[slot, _VOLTAGE] = _mean_voltage_v(buffer, spec) - spec.full_voltage_v
     state.ring[slot, _C_RATE] = buffer.c_rate_sum / buffer.throughput
     state.ring[slot, _LAG] = buffer.lag_sum / buffer.throughput
     # The step that starts a run is left out: loggers time it differently, and a steady run has no other to check it by.
-    state.ring[slot, _STEP_RESPONSE] = 0.0 if first else buffer.step_response
+    state.ring[slot, _DV] = 0.0 if first else buffer.step_response if buffer.step_size else buffer.dv_v
     state.ring[slot, _STEP_SIZE] = 0.0 if first else buffer.step_size
 
 
@@ -138,7 +153,7 @@ def describe_window(state: Record, spec: Record, features: Floats) -> None:
     dsoc = response = steps = 0.0
     for slot in range(buffers):
         dsoc += ring[slot, _DSOC]
-        response += ring[slot, _STEP_RESPONSE]
+        response += ring[slot, _DV] if ring[slot, _STEP_SIZE] else 0.0
         steps += ring[slot, _STEP_SIZE]
     step_v = (response + STEP_PRIOR * spec.step_ohm * spec.rated_capacity_ah) / (steps + STEP_PRIOR)
     lag_v = spec.lag_ohm * spec.rated_capacity_ah
@@ -148,11 +163,14 @@ def describe_window(state: Record, spec: Record, features: Floats) -> None:
     before = _legendre_integrals(position)
     for number in range(run_buffers - buffers, run_buffers):
         slot = number % RING_BUFFERS
-        position += 2.0 * ring[slot, _DSOC] / dsoc
-        after = _legendre_integrals(position)
+        half_width = ring[slot, _DSOC] / dsoc
+        position += 2.0 * half_width
+        middle, after = _legendre_integrals(position - half_width), _legendre_integrals(position)
+        dv_v = ring[slot, _DV] if spec.sloped and not ring[slot, _STEP_SIZE] else 0.0
         unloaded_v = ring[slot, _VOLTAGE] - step_v * ring[slot, _C_RATE] - lag_v * ring[slot, _LAG]
         for term in range(CURVE_TERMS):
             features[VOLTAGE + term] += unloaded_v * (after[term] - before[term])
+            features[VOLTAGE + term] += dv_v * (before[term] - 2.0 * middle[term] + after[term]) / 3.0  # Simpson's rule
         for term in range(CURRENT_TERMS):
             features[C_RATE + term] += ring[slot, _C_RATE] * (after[term] - before[term])
         before = after

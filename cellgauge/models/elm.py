@@ -3,7 +3,6 @@
 The equations are those of E. Ezemobi's PhD thesis (Politecnico di Torino, 2022), section 2.1.
 """
 
-from collections.abc import Iterator
 from typing import Self, cast
 
 import numpy as np
@@ -15,9 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from cellgauge._types import Floats
 from cellgauge.models.fitting import input_scaling, is_count, require_setting, row_weights
 from cellgauge.models.hidden import WEIGHT_SCHEMES, HiddenLayer, WeightScheme
-
-# Activations are made a block at a time, which keeps them in the processor's cache and bounds the memory.
-_BLOCK_ROWS = 512
+from cellgauge.models.ridge import NormalEquations, OutputLayer, blocks
 
 
 class ELMRegressor(RegressorMixin, BaseEstimator):
@@ -89,17 +86,21 @@ class ELMRegressor(RegressorMixin, BaseEstimator):
         self._hidden = HiddenLayer.draw(self.weights, shape, self.weight_scale, random, self._parallel)
         self.hidden_weights_, self.hidden_bias_ = self._hidden.weights, self._hidden.bias
 
-        solve = self._solve_ridge if self.alpha > 0 else self._solve_pseudo_inverse
         target_mean = np.average(target, weights=weight) if self.fit_intercept else 0.0
-        self.output_weights_, hidden_mean = solve(inputs, target.astype(np.float64) - target_mean, weight)
-        self.intercept_ = float(target_mean - hidden_mean @ self.output_weights_)
+        centred = target.astype(np.float64) - target_mean
+        if self.alpha > 0:
+            output = NormalEquations.of(self._activate, inputs, centred, weight).solve(self.alpha, self.fit_intercept)
+        else:
+            output = self._solve_pseudo_inverse(inputs, centred, weight)
+        self.output_weights_, self.intercept_ = output.weights, float(target_mean + output.intercept)
         return self
 
     def predict(self, X: ArrayLike) -> Floats:
         """The estimate for each row."""
         check_is_fitted(self)
         inputs = validate_data(self, X, dtype=np.float64, reset=False)
-        return np.concatenate([hidden @ self.output_weights_ for _, hidden in self._blocks(inputs)]) + self.intercept_
+        parts = [self._activate(inputs[rows]) @ self.output_weights_ for rows in blocks(len(inputs))]
+        return np.concatenate(parts) + self.intercept_
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -113,33 +114,16 @@ class ELMRegressor(RegressorMixin, BaseEstimator):
         require_setting(0 < self.weight_scale < np.inf, "weight_scale", self.weight_scale, "above 0")
         require_setting(0 <= self.alpha < np.inf, "alpha", self.alpha, "0 or more")
 
-    def _blocks(self, inputs: Floats) -> Iterator[tuple[slice, Floats]]:
-        for start in range(0, len(inputs), _BLOCK_ROWS):
-            rows = slice(start, start + _BLOCK_ROWS)
-            yield rows, self._hidden((inputs[rows] - self.input_mean_) / self.input_scale_)
+    def _activate(self, inputs: Floats) -> Floats:
+        return self._hidden((inputs - self.input_mean_) / self.input_scale_)
 
-    def _solve_ridge(self, inputs: Floats, target: Floats, weight: Floats) -> tuple[Floats, Floats]:
-        """The output weights by the normal equations, and the mean activations that they are centred on."""
-        gram = np.zeros((self.n_neurons, self.n_neurons))
-        moment, total = np.zeros((2, self.n_neurons))
-        root_weight = np.sqrt(weight)
-        for rows, hidden in self._blocks(inputs):
-            total += weight[rows] @ hidden
-            moment += (weight[rows] * target[rows]) @ hidden
-            hidden *= root_weight[rows, None]
-            gram += hidden.T @ hidden
-        mean = total / weight.sum() if self.fit_intercept else np.zeros(self.n_neurons)
-        # Rounding can leave the matrix slightly indefinite, where Cholesky would fail under a tiny penalty.
-        values, vectors = np.linalg.eigh(gram - np.outer(mean, total))
-        return vectors @ (moment @ vectors / (np.abs(values) + self.alpha)), mean
-
-    def _solve_pseudo_inverse(self, inputs: Floats, target: Floats, weight: Floats) -> tuple[Floats, Floats]:
-        """The same without a penalty. Normal equations would square a condition number that is already near 1e7."""
-        hidden = np.vstack([block for _, block in self._blocks(inputs)])
+    def _solve_pseudo_inverse(self, inputs: Floats, target: Floats, weight: Floats) -> OutputLayer:
+        """Without a penalty, normal equations would square a condition number that is already near 1e7."""
+        hidden = self._activate(inputs)
         mean = np.average(hidden, axis=0, weights=weight) if self.fit_intercept else np.zeros(self.n_neurons)
         root_weight = np.sqrt(weight)
         solution = np.linalg.lstsq((hidden - mean) * root_weight[:, None], target * root_weight)[0]
-        return np.asarray(solution, dtype=np.float64), mean
+        return OutputLayer(np.asarray(solution, dtype=np.float64), -float(mean @ solution))
 
 
 class PLELMRegressor(ELMRegressor):

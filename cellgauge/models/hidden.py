@@ -27,13 +27,22 @@ class HiddenLayer:
 
     @classmethod
     def draw(
-        cls, scheme: WeightScheme, shape: tuple[int, int], scale: float, random: np.random.RandomState, parallel: bool
+        cls,
+        scheme: WeightScheme,
+        shape: tuple[int, int],
+        scale: float,
+        random: np.random.RandomState,
+        parallel: bool,
+        gains: Floats | float = 1.0,
     ) -> "HiddenLayer":
-        """Set the weights for `shape`, which is (inputs, neurons). `ELMRegressor` describes the schemes."""
+        """Set the weights for `shape`, which is (inputs, neurons). `ELMRegressor` describes the schemes.
+
+        `gains` multiplies each input's random weights, which makes the model sharper or smoother along it.
+        """
         if scheme == "source":
             weights, bias, second = (scale * part for part in _source_weights(*shape))
         else:
-            draws = exact_in_float32(_random_weights(scheme, *shape, scale, random))
+            draws = exact_in_float32(_random_weights(scheme, *shape, scale, random, gains))
             bias, (weights, second) = draws[0], np.split(draws[1:], 2)
         return cls(weights, bias, second if parallel else None)
 
@@ -53,7 +62,7 @@ def _source_weights(n_features: int, n_neurons: int) -> tuple[Floats, Floats, Fl
 
 
 def _random_weights(
-    scheme: str, n_features: int, n_neurons: int, scale: float, random: np.random.RandomState
+    scheme: str, n_features: int, n_neurons: int, scale: float, random: np.random.RandomState, gains: Floats | float
 ) -> Floats:
     """A row of biases, then the rows of both layers' weights."""
     n_draws = 2 * n_features + 1
@@ -62,7 +71,7 @@ def _random_weights(
     else:
         draws = random.standard_normal((n_draws, n_neurons))
     draws *= scale
-    draws[1:] /= np.sqrt(n_features)
+    draws[1:] /= np.sqrt(n_features) / np.resize(gains, (n_draws - 1, 1))
     if scheme == "sparse":
         share = min(1.0, 5 / n_features)
         sharpness = np.exp(0.4 * random.standard_normal(n_neurons))

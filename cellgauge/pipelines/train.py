@@ -12,7 +12,7 @@ from cellgauge.bundle.bundle import Bundle, check_destination, load
 from cellgauge.bundle.registry import ModelVersion
 from cellgauge.data.datasets.dataset import Dataset, LabelledCell, read_dataset
 from cellgauge.data.options import OptionsSource
-from cellgauge.errors import CellgaugeError, require_extra
+from cellgauge.errors import CellgaugeError, notice, require_extra
 from cellgauge.pipelines.batch.workers import map_on, open_workers
 from cellgauge.pipelines.files.report import REPORT_FILE, check_report, report_beside, write_report
 from cellgauge.training.mlflow_run import Run, start_run
@@ -23,6 +23,7 @@ from cellgauge.training.settings import Settings, read_settings
 if TYPE_CHECKING:
     import pandas as pd
 
+    from cellgauge.training.circuit.classes import ClassSummary
     from cellgauge.training.fit_bundle import BundleFit
     from cellgauge.training.scoring.evaluation import Evaluation
 
@@ -42,7 +43,7 @@ class Training:
 
     def circuit_fits(self) -> list[tuple[float | None, str]]:
         """Each class's voltage RMSE in mV, and what its circuit was fitted on."""
-        return [(summary.rmse_mv, _origin(summary.cycles, summary.borrowed_from)) for summary in self.fit.classes]
+        return [(summary.rmse_mv, _origin(summary)) for summary in self.fit.classes]
 
 
 def train(
@@ -143,6 +144,8 @@ def run_training(
         if origin:
             run.log_params({"start_bundle_id": origin.id})
         fit = fit_bundle(training_cells, float(rated_capacity_ah), dataset.limits, settings, progress, origin, mapper)
+        for weakness in fit.weaknesses:
+            notice(weakness)
         bundle = replace(fit.bundle, manifest=replace(fit.bundle.manifest, mlflow_run=run.run_id))
         if out:
             bundle.save(out)
@@ -150,7 +153,8 @@ def run_training(
         scored = mapper(partial(evaluate_cells, bundle), [[cell] for cell in held_out])
         tests = Evaluation(bundle.id, tuple(score for part in scored for score in part.cells))
         training = Training(bundle, fit, left_out_windows(fit), tests, report)
-        page = training_page(bundle, folder, training.tests, training.left_out, training.circuit_fits())
+        cautions = fit.weaknesses + dataset.omissions
+        page = training_page(bundle, folder, training.tests, training.left_out, training.circuit_fits(), cautions)
         if report:
             write_report(page, report, "--report")
         run.log_text(page, REPORT_FILE)
@@ -181,10 +185,12 @@ def _split(dataset: Dataset, test_cells: Sequence[str], folder: Path) -> tuple[l
     return training, [cell for name, cell in dataset.cells.items() if name in test_cells]
 
 
-def _origin(cycles: int, borrowed_from: tuple[int, ...]) -> str:
-    if borrowed_from:
-        return f"no data: borrowed from class {' and '.join(map(str, borrowed_from))}"
-    return f"{cycles} cycles" if cycles != 1 else "1 cycle"
+def _origin(summary: "ClassSummary") -> str:
+    if summary.borrowed_from:
+        return f"no data: borrowed from class {' and '.join(map(str, summary.borrowed_from))}"
+    if not summary.cycles:
+        return "no data: aged from the starting bundle"
+    return f"{summary.cycles} {'charge' if summary.charges_only else 'cycle'}{'s' * (summary.cycles != 1)}"
 
 
 def _record(run: Run, training: Training) -> None:

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from cellgauge.cell.model import OCV_SOC, TABLE_SOC, CellModel
 from cellgauge.estimators.soh.belief import Z_90
@@ -17,12 +18,39 @@ from cellgauge.training.scoring.metrics import precision_and_recall, rmse_points
 
 LENGTH_STEP = 0.1
 FEWEST_PER_LENGTH = 5
+FEWEST_CYCLES, MOST_LINES, MOST_DOTS = 4, 10, 1500
 DAY_S, HOURS_SHOWN, LEGEND_POINTS = 86400, 12, 8
+
+
+def is_life(estimates: pd.DataFrame) -> bool:
+    """Whether the estimates span enough cycles to be drawn as a line."""
+    return bool(estimates.cycle.nunique() >= FEWEST_CYCLES)
+
+
+def draw_parity(panel: Axes, estimates: pd.DataFrame) -> None:
+    """Estimated against true SOH, with a dot for the median of each cell's cycle."""
+    dots = 100 * estimates.groupby(["cell", "cycle"], observed=True)[["true_soh", "soh"]].median()
+    dots = dots.iloc[:: 1 + len(dots) // MOST_DOTS]
+    panel.plot(dots.true_soh, dots.soh, ".", color=ESTIMATE, alpha=0.5, markersize=4, label="a cell in one cycle")
+    panel.plot(*[[dots.true_soh.min(), dots.true_soh.max()]] * 2, "--", color=TRUTH, lw=1, label="ideal")
+    panel.set(xlabel="True SOH, %", ylabel="Estimated SOH, %")
+    panel.legend(frameon=False, loc="lower right")
+
+
+def draw_cell_errors(panel: Axes, errors: Sequence[float]) -> None:
+    """How the cells' RMSE is distributed."""
+    panel.hist(errors, bins=20, range=(0, max(errors)), color=ESTIMATE)
+    panel.yaxis.set_major_locator(MaxNLocator(integer=True))
+    panel.set(xlabel="SOH RMSE, points", ylabel="Cells")
 
 
 def plot_left_out(windows: pd.DataFrame, model: str) -> Figure:
     """A regressor's median estimate per cycle, for each cell while it was left out."""
     figure, (panel,) = new_figure(size=(7.0, 4.2))
+    if windows.cell.nunique() > MOST_LINES or not is_life(windows):
+        draw_parity(panel, windows.assign(soh=windows[model]))
+        panel.set(title="Left out in turn")
+        return figure
     for cell, rows in windows.groupby("cell", observed=True):
         cycles = 100 * rows.groupby("cycle")[["true_soh", model]].median()
         (line,) = panel.plot(cycles.true_soh, label=plain(f"{cell} "))
@@ -84,8 +112,9 @@ def draw_soc(panel: Axes, discharges: pd.DataFrame) -> None:
         return
     cycle = discharges[discharges.cycle == discharges.cycle.iloc[len(discharges) // 2]]
     cycle = cycle.iloc[:: 1 + len(cycle) // 500]
+    flow = "charge" if cycle.true_soc.iloc[-1] > cycle.true_soc.iloc[0] else "discharge"
     _draw_soc_band(panel, (cycle.time_s - cycle.time_s.iloc[0]) / 60, cycle)
-    panel.set(xlabel=f"Minutes into the discharge of cycle {cycle.cycle.iloc[0]:g}")
+    panel.set(xlabel=f"Minutes into the {flow} of cycle {cycle.cycle.iloc[0]:g}")
 
 
 def _draw_soc_band(panel: Axes, time: pd.Series, table: pd.DataFrame) -> None:

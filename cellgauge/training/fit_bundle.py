@@ -17,6 +17,7 @@ from cellgauge.training.soh.health_fit import HealthFit, fit_health
 from cellgauge.training.soh.onnx_export import export_onnx
 
 CHECKED_WINDOWS = 2000
+DISCHARGE_LIMITS = ("min_voltage_v", "max_discharge_a")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,8 @@ class BundleFit:
     cells: list[str]
     health: HealthFit
     classes: list[ClassSummary]
+    weaknesses: tuple[str, ...] = ()
+    """What the data could not teach."""
 
 
 def fit_bundle(
@@ -40,7 +43,9 @@ def fit_bundle(
 ) -> BundleFit:
     """Fit the SOH models and a circuit per class, from `start` if given, and export the models to ONNX."""
     logs = [cell.screened.log for cell in cells]
-    power = PowerLimits.from_logs(logs, rated_capacity_ah, **settings.power)
+    charges_only = not any(cell.has_discharges for cell in cells)
+    lent = {name: getattr(start.manifest.power, name) for name in DISCHARGE_LIMITS} if start and charges_only else {}
+    power = PowerLimits.from_logs(logs, rated_capacity_ah, **(lent | settings.power))
     characterised = (start.characterised or start.circuits[0]) if start else None
     progress("Fitting a circuit for each class")
     circuits, classes = fit_class_circuits(cells, rated_capacity_ah, settings.class_edges, characterised, mapper)
@@ -63,4 +68,20 @@ def fit_bundle(
         characterised_ranges=start.manifest.ranges.joined(start.manifest.characterised_ranges) if start else None,
     )
     bundle = Bundle(manifest, tuple(circuits), graphs, characterised)
-    return BundleFit(bundle, [cell.name for cell in cells], health, classes)
+    return BundleFit(bundle, [cell.name for cell in cells], health, classes, _weaknesses(charges_only, classes))
+
+
+def _weaknesses(charges_only: bool, classes: Sequence[ClassSummary]) -> tuple[str, ...]:
+    found = []
+    if charges_only:
+        found.append(
+            "The logs hold no discharges, so the SOH models read only charges, and the gauge counts no capacity."
+        )
+    if any(summary.charges_only for summary in classes):
+        found.append(
+            "The circuit comes from charges alone, which cannot tell the OCV from the resistance. So SOC has a wide "
+            "deviation, and the power limits are low. For better ones, give --start-from a bundle from fit-cell."
+        )
+    if not any(summary.cycles for summary in classes):
+        found.append("No cycle could fit a circuit, so each class has that of --start-from, aged as is usual.")
+    return tuple(found)

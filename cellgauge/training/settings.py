@@ -27,6 +27,7 @@ class Settings(BaseModel):
     regressor: Literal["plelm", "elm"] = "plelm"
     neurons: int = Field(default=240, ge=1, le=1000)
     weights: Literal["sparse", "random", "halton", "source"] = "sparse"
+    usual_start: tuple[Annotated[float, Field(ge=0, le=1)], Annotated[float, Field(ge=0, le=1)]] = (0.1, 0.3)
     power: dict[str, float] = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -35,6 +36,8 @@ class Settings(BaseModel):
             raise ValueError("class_edges must fall, as in [0.95, 0.90, 0.85, 0.80]")
         if self.buffer_soc < 0.001 and self.buffer_s < 1:
             raise ValueError("buffer_soc must be at least 0.001, or buffer_s at least 1")
+        if self.usual_start[0] > self.usual_start[1]:
+            raise ValueError("usual_start must rise, as in [0.1, 0.3]")
         for name, value in self.power.items():
             check_limit(name, value)
         return self

@@ -10,6 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from cellgauge._types import Floats
 from cellgauge.bundle.bundle import Bundle
 from cellgauge.bundle.manifest import Manifest
+from cellgauge.bundle.migrations import trusted_limits
 from cellgauge.cell.layout import PackLayout
 from cellgauge.cell.model import OCV_SOC, CellModel, Thermal
 from cellgauge.data.screening import SHORTEST_GAP_S, SampleLimits
@@ -80,7 +81,7 @@ def make_battery(spec: CellSpec, layout: PackLayout, soh_class: int = 1, bundle:
     if cell.thermal is None:
         notice("The bundle has no thermal model, so the one in the vehicle's [cell] table is used.")
     thermal = cell.thermal or Thermal(spec.heat_capacity_j_per_k, spec.resistance_k_per_w)
-    return Battery(layout, cell, thermal, source, Ratings.of(bundle.manifest.power) if bundle else Ratings())
+    return Battery(layout, cell, thermal, source, Ratings.of(trusted_limits(bundle.manifest)) if bundle else Ratings())
 
 
 def _bundle_of(spec: CellSpec) -> Bundle:

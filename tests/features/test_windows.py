@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.polynomial import legendre
@@ -77,3 +79,12 @@ def test_a_discharge_from_full_gets_its_own_experts():
     assert (joined[windows.EXPERT] // bands, joined[windows.DRAWN]) == (windows.DISCHARGE, 0)
     assert from_full[windows.EXPERT] // bands == windows.FROM_FULL
     assert from_full[windows.DRAWN] == pytest.approx(0.275)
+
+
+@pytest.mark.parametrize("buffers", [4, 7, 20])
+def test_the_buffers_dv_makes_a_short_window_read_the_curves_slope(buffers):
+    samples = screen_log(discharge([-2.0] * (45 * buffers + 3)), LIMITS)
+    level, sloped = (find_windows(samples, replace(SPEC, sloped=sloped)).features[-1] for sloped in (False, True))
+    x, dsoc = np.linspace(-1, 1, 200), 0.0125 * buffers
+    slope = legendre.legfit(x, curve(dsoc * (x + 1) / 2), 5)[1] / dsoc
+    assert abs(sloped[windows.VOLTAGE + 1] - slope) < 0.3 * abs(level[windows.VOLTAGE + 1] - slope)

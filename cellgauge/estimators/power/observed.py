@@ -162,7 +162,7 @@ def _holds_v(log: Log, least_a: float, level_v: float) -> Iterator[float]:
         elsewhere = np.flatnonzero(np.abs(voltage_v - voltage_v[-1]) > level_v / 2)
         held = slice(start + (elsewhere[-1] + 2 if len(elsewhere) else 0), end)
         time_s, current_a = log.time_s[held], log.current_a[held]
-        tapers = current_a[-1] < np.median(current_a) < HOLD_TAPER * current_a[0]
+        tapers = len(current_a) and current_a[-1] < np.median(current_a) < HOLD_TAPER * current_a[0]
         if tapers and time_s[-1] - time_s[0] >= SHORTEST_HOLD_S:
             yield float(np.median(log.voltage_v[held]))
 

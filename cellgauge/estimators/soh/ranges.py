@@ -27,7 +27,7 @@ class Ranges:
     @classmethod
     def from_logs(cls, logs: Sequence["Log"]) -> "Ranges":
         """Take the extremes of accepted samples. A spike of current is left out: it shows nothing about such a load."""
-        current = np.concatenate([_without_spikes(log.current_a) for log in logs])
+        current = np.concatenate([[0.0], *(_without_spikes(log.current_a) for log in logs)])  # a rest is never strange
         voltage = np.concatenate([log.voltage_v for log in logs])
         temperature = np.concatenate([log.cell_temperature_c() for log in logs])
         columns = [current, voltage] if np.isnan(temperature).all() else [current, voltage, temperature]

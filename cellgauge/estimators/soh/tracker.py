@@ -50,7 +50,7 @@ RECOVERY_S, RELAPSE, RECOVERY_DOUBT = 40 * 3600.0, 12.0, 1.0
 CONFIRMING_SAMPLES = 30
 """A gap counts as time passed once this many samples have gone on from it. Until then it may be a wrong date."""
 
-NESTED_SHARE = 0.65
+NESTED_SHARE = 0.75
 """The weight that earlier windows keep when a new one contains them."""
 UNIT_VARIANCE = 1e-4
 """A window of this variance has a weight of 1 in its pool."""
@@ -61,7 +61,8 @@ LEAST_LASTING, MOST_LASTING = 0.35, 0.7
 """The share of a run's variance that stays with the cell. Between the two, it is the offset that training measured."""
 LEAST_OFFSET_STD = 0.01
 DUTY_STD = 0.015
-"""A lasting error that training cannot measure, since its few cells all had the lab's duty."""
+"""A lasting error that training cannot measure, since its few cells all had the lab's duty. A first run under that
+same duty is what training did measure, so there it is no more than the offset between those cells."""
 STRANGE_DUTY_OFFSETS = 2.0
 """A cell ages differently under a strange duty, even where its windows look familiar. As far as SOH rests on the
 models, the interval then allows for a further error of this many times their offset."""
@@ -247,7 +248,9 @@ def _pooled(state: Record, spec: Record) -> Measurement:
     soh = spec.prior_soh + (state.pool_soh / state.pool_weight - spec.prior_soh) * stretch
     variance = prior_variance * shrinkage / (1.0 - shrinkage) + stretch**2 * state.pool_doubt / state.pool_weight
     lasting = min(max(offset_std**2, LEAST_LASTING * variance), MOST_LASTING * variance)
-    loading = math.sqrt(lasting + DUTY_STD**2) / offset_std
+    untested = 1.0 if state.established else state.strange_duty
+    duty_std = DUTY_STD - (1.0 - untested) * max(DUTY_STD - spec.offset_std, 0.0)
+    loading = math.sqrt(lasting + duty_std**2) / offset_std
     return Measurement(soh, variance - lasting, state.pool_offset, loading, state.count_variance > 0.0)
 
 

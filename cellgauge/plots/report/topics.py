@@ -35,13 +35,26 @@ def figures(soh: Mapping[str, pd.DataFrame], soc: Mapping[str, pd.DataFrame], te
 def through_life(
     cells: Mapping[str, pd.DataFrame], text: str, more: Sequence[Plot] = (), title: str = "Through life"
 ) -> Topic:
-    """SOH with its band for each cell, the worst first."""
+    """SOH with its band for each cell, the worst first. Many cells, or cells with one test each, share a plot."""
     errors = {name: rmse_points(rows.soh - rows.true_soh) for name, rows in cells.items() if len(rows)}
-    worst = sorted(errors, key=lambda name: -errors[name])[:MOST_PLOTTED_CELLS]
-    if len(worst) < len(errors):
-        text += f" These are the worst {len(worst)} of {len(errors)}."
+    lives = [name for name in errors if scores.is_life(cells[name])]
+    worst = sorted(lives, key=lambda name: -errors[name])[:MOST_PLOTTED_CELLS]
+    if len(worst) < len(lives):
+        text += f" The worst {len(worst)} of {len(lives)} lives are drawn."
     drawn = [Plot.of(f"{name}: RMSE {errors[name]:.2f} points", scores.draw_soh, cells[name]) for name in worst]
+    if len(worst) < len(errors):
+        together = pd.concat(cells[name].assign(cell=name) for name in errors)
+        drawn.insert(0, Plot.of("All cells" if len(errors) > 1 else "The cell", scores.draw_parity, together))
     return Topic(title, text, plots=[*drawn, *more])
+
+
+def error_per_cell(header: Sequence[str], figures: Mapping[str, Sequence[float]], text: str) -> Topic:
+    """A row for each cell, or for the worst of many beside a histogram of all. The first figure is an RMSE of SOH."""
+    errors = {name: row[0] for name, row in figures.items()}
+    rows = [[name, *figures[name]] for name in metrics.listed_cells(errors)]
+    known = [error for error in errors.values() if error > 0] if len(rows) < len(errors) else []
+    plots = [Plot.of("The error of every cell", scores.draw_cell_errors, known)] if known else []
+    return Topic("Error per cell", text + metrics.listing_note(len(errors)), [PageTable(header, rows, bar=1)], plots)
 
 
 def length_and_calibration(pieces: pd.DataFrame, calibrated: Mapping[str, pd.DataFrame]) -> Topic:

@@ -1,47 +1,66 @@
-"""Plain models on the same windows and folds as the served ones, to show what those are worth."""
+"""Plain models on the same windows and folds as the served ones, to show what those are worth.
+
+They get the experts' tuning too: each disturbance, three strengths of regularisation, and the same weights and blend.
+"""
+
+from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import Ridge
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import MinMaxScaler
 from threadpoolctl import threadpool_limits
 
 from cellgauge._types import Floats
 from cellgauge.features.windows import EXPERT
-from cellgauge.training.soh.examples import Examples
-from cellgauge.training.soh.health_fit import HealthFit
+from cellgauge.models.experts import rows_of, squash
+from cellgauge.training.soh.candidates import blend
+from cellgauge.training.soh.examples import Examples, balancing_weights
+from cellgauge.training.soh.experts_fit import feature_scaling, fit_candidates
+
+TREE_STAGES = (15, 30, 60)
 
 
-def left_out_baselines(health: HealthFit, scored: Examples) -> dict[str, Floats]:
+def left_out_baselines(disturbed: Sequence[Examples], scored: Examples) -> dict[str, Floats]:
     """Each baseline's SOH for some of the left-out windows, learned from the other folds. NaN if there is none."""
+    experts = np.unique(scored.features[:, EXPERT])
     # An expert learns only from windows of its own kind and length, so the others are withheld here too.
-    training = health.training[np.isin(health.training.features[:, EXPERT], scored.features[:, EXPERT])]
-    models = {"mean": _mean, "ridge": _ridge, "trees": _trees}
-    predicted = {name: np.full(len(scored), np.nan) for name in models}
+    disturbed = [examples[np.isin(examples.features[:, EXPERT], experts)] for examples in disturbed]
     with threadpool_limits(1):  # these fits are too small to gain from threads, which crawl on a busy machine
-        for fold in np.unique(scored.fold):
-            seen, unseen = training[training.fold != fold], scored.fold == fold
-            for name, model in models.items():
-                if len(seen):
-                    predicted[name][unseen] = model(seen, scored.features[unseen])
-    return predicted
+        staged = np.concatenate([_trees(examples, scored) for examples in disturbed])
+    mean = _mean(disturbed[0], scored)
+    ridge, trees = mean.copy(), mean.copy()
+    for expert in experts:
+        rows, own = rows_of(scored.features, expert), [part[rows_of(part.features, expert)] for part in disturbed]
+        trees[rows] = blend(staged[:, rows], scored[rows]).left_out_soh
+        if min(map(len, own)):
+            ridge[rows] = _ridge(own, scored[rows], float(mean[rows].mean()))
+    return {"mean": mean, "ridge": ridge, "trees": trees}
 
 
-def _mean(seen: Examples, features: Floats) -> Floats:
-    return np.full(len(features), seen.soh.mean())
-
-
-def _ridge(seen: Examples, features: Floats) -> Floats:
-    """One line for each expert's windows, held within the range of what it learned from."""
-    soh = _mean(seen, features)
-    for expert in np.intersect1d(seen.features[:, EXPERT], features[:, EXPERT]):
-        own, asked = seen[seen.features[:, EXPERT] == expert], features[:, EXPERT] == expert
-        model = make_pipeline(MinMaxScaler(clip=True), Ridge(alpha=1e-5 * len(own))).fit(own.features, own.soh)
-        soh[asked] = model.predict(features[asked]).clip(own.soh.min(), own.soh.max())
+def _mean(training: Examples, scored: Examples) -> Floats:
+    soh = np.full(len(scored), np.nan)
+    for fold in np.unique(scored.fold):
+        if (seen := training.fold != fold).any():
+            soh[scored.fold == fold] = training.soh[seen].mean()
     return soh
 
 
-def _trees(seen: Examples, features: Floats) -> Floats:
-    model = HistGradientBoostingRegressor(learning_rate=0.2, max_iter=60, early_stopping=False, random_state=0)
-    return model.fit(seen.features, seen.soh).predict(features)
+def _ridge(disturbed: Sequence[Examples], scored: Examples, otherwise_soh: float) -> Floats:
+    """An expert without its hidden layer, held within the range of what it learned from."""
+    centre, scale = feature_scaling(scored)
+    _, soh = fit_candidates(partial(squash, centre=centre, scale=scale), disturbed, scored, otherwise_soh)
+    return soh.clip(disturbed[0].soh.min(), disturbed[0].soh.max())
+
+
+def _trees(training: Examples, scored: Examples) -> Floats:
+    """A row of estimates for each number of trees."""
+    soh = np.full((len(TREE_STAGES), len(scored)), np.nan)
+    model = HistGradientBoostingRegressor(
+        learning_rate=0.3, max_iter=TREE_STAGES[-1], early_stopping=False, random_state=0
+    )
+    for fold in np.unique(scored.fold):
+        if len(seen := training[training.fold != fold]):
+            model.fit(seen.features, seen.soh, len(seen) * balancing_weights(seen.soh))
+            stages = np.array(list(model.staged_predict(scored.features[scored.fold == fold])))
+            soh[:, scored.fold == fold] = stages[np.subtract(TREE_STAGES, 1)]
+    return soh

@@ -38,16 +38,18 @@ def left_out_windows(fit: BundleFit) -> pd.DataFrame:
             **health.left_out_soh,
         }
     )
-    return table.join(pd.DataFrame(left_out_baselines(health, windows[long]), index=table.index[long]))
+    return table.join(pd.DataFrame(left_out_baselines(health.training, windows[long]), index=table.index[long]))
 
 
 def scores_by_cell(windows: pd.DataFrame) -> pd.DataFrame:
     """On the long windows: each regressor's RMSE in points, and the classifier's accuracy in percent."""
-    return pd.DataFrame.from_dict(
-        {
-            cell: {name: rmse_points(rows[name] - rows.true_soh) for name in ("mean", "ridge", "trees", "elm", "plelm")}
-            | {"ann": percent(rows.soh_class == rows.true_class)}
-            for cell, rows in windows[windows.long].groupby("cell", observed=True)
-        },
-        orient="index",
-    )
+    cells = windows[windows.long].groupby("cell", observed=True)
+    return pd.DataFrame.from_dict({cell: model_scores(rows) for cell, rows in cells}, orient="index")
+
+
+def model_scores(windows: pd.DataFrame) -> dict[str, float]:
+    """The same, over these windows together."""
+    errors = {
+        name: rmse_points(windows[name] - windows.true_soh) for name in ("mean", "ridge", "trees", "elm", "plelm")
+    }
+    return errors | {"ann": percent(windows.soh_class == windows.true_class)}

@@ -1,5 +1,7 @@
 """Figures from tables of estimates beside the truth. Errors are in percentage points, and shares in percent."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +9,19 @@ from cellgauge._types import Floats
 
 SOH_BOUND, SOC_BOUND = 0.025, 0.04
 """Larger errors are outside the bound. For SOH, it is half the width of a default class."""
+MOST_LISTED_CELLS, WORST_CELLS = 12, 5
+
+
+def listed_cells(errors: Mapping[str, float]) -> list[str]:
+    """The cells that get a row in a table: all of a few, in their order, or else the worst, with the worst first."""
+    if len(errors) <= MOST_LISTED_CELLS:
+        return list(errors)
+    return sorted(errors, key=lambda name: -np.nan_to_num(errors[name]))[:WORST_CELLS]
+
+
+def listing_note(cells: int) -> str:
+    """What a table of `listed_cells` leaves out, as a sentence to append."""
+    return f" These are the worst {WORST_CELLS} of {cells} cells." if cells > MOST_LISTED_CELLS else ""
 
 
 def rmse_points(errors: "Floats | pd.Series") -> float:

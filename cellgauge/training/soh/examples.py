@@ -7,13 +7,14 @@ then pass through the same window code as live samples do.
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter1d
 
 from cellgauge._types import Floats
-from cellgauge.data.datasets.cycles import step_throughput_ah
+from cellgauge.data.datasets.cycles import step_charge_ah
 from cellgauge.data.datasets.dataset import LabelledCell
 from cellgauge.data.log import Log
 from cellgauge.data.screening import Screened
@@ -25,10 +26,29 @@ WINDOWS_PER_EXPERT = 4500
 WHOLE_SHARE = 0.2
 """The share of windows that begin where their charge or discharge did. The others begin at a random cut."""
 
-PIECE_LENGTH = 0.5
-"""The mean charge between cuts, in rated capacities."""
+PIECES_WANTED = 6000
+FEWEST_PER_CELL = 5
+"""Windows for each expert, however many cells there are."""
 
-PIECES_WANTED = 8000
+
+class Starts(NamedTuple):
+    """Where pieces start, in rated capacities from the start of a logged charge or discharge.
+
+    The same curve may be an old cell's early in a charge or a new cell's later on, so this prior matters.
+    """
+
+    earliest: float
+    latest: float
+    anywhere: float
+    """The share of pieces that start anywhere. The others start in or near the range."""
+
+    def draw(self, sizes: Floats, random: np.random.Generator) -> Floats:
+        """A start within each phase of these sizes."""
+        usual = np.abs(
+            random.normal((self.earliest + self.latest) / 2, (self.latest - self.earliest) / 2.5, len(sizes))
+        )
+        anywhere = (random.random(len(sizes)) < self.anywhere) | (usual > sizes)
+        return np.where(anywhere, random.uniform(0.0, sizes), usual)
 
 
 @dataclass(frozen=True)
@@ -42,7 +62,7 @@ class Disturbance:
 
 
 NO_SPREAD = Disturbance(0.0, 0.0, 0.0, 0.0)
-SPREADS = (Disturbance(0.01, 0.02, 0.02, 0.002), Disturbance(0.01, 0.02, 0.125, 0.012))
+SPREADS = (Disturbance(0.01, 0.02, 0.04, 0.002), Disturbance(0.01, 0.02, 0.1, 0.01))
 """For cells that are much alike, and for cells that are not. Cross-validation weighs the two."""
 
 MOST_FOLDS = 6
@@ -78,20 +98,37 @@ def draw_examples(
     cells: Sequence[LabelledCell],
     spec: WindowSpec,
     spread: Disturbance,
+    starts: Starts,
     random: np.random.Generator,
     mapper: Mapper = map,
 ) -> Examples:
     """About `WINDOWS_PER_EXPERT` windows for each expert, shared equally among the cells."""
-    draw = partial(_draw_from_cell, spec, spread, len(cells))
+    draw = partial(_draw_from_cell, spec, spread, starts, len(cells))
     return Examples.join(list(mapper(draw, cells, range(len(cells)), random.spawn(len(cells)))))
 
 
 def _draw_from_cell(
-    spec: WindowSpec, spread: Disturbance, n_cells: int, cell: LabelledCell, number: int, random: np.random.Generator
+    spec: WindowSpec,
+    spread: Disturbance,
+    starts: Starts,
+    n_cells: int,
+    cell: LabelledCell,
+    number: int,
+    random: np.random.Generator,
 ) -> Examples:
-    cut_chance = step_throughput_ah(cell.screened) / spec.rated_capacity_ah / PIECE_LENGTH
-    most, passes = WINDOWS_PER_EXPERT // n_cells, int(np.clip(PIECES_WANTED / n_cells / (1 + cut_chance.sum()), 2, 16))
-    cut = Examples.join([_one_pass(cell, number, cut_chance, spec, spread, random) for _ in range(passes)])
+    moved = np.cumsum(step_charge_ah(cell.screened)) / spec.rated_capacity_ah
+    phases = [phase for phase in cell.phases if phase.kind != "rest"]
+    reached = [np.maximum.accumulate(np.abs(moved[phase.rows] - moved[phase.start])) for phase in phases]
+
+    def cuts() -> NDArray[np.bool_]:
+        cut, places = np.zeros(len(moved), bool), starts.draw(np.array([part[-1] for part in reached]), random)
+        for phase, part, place in zip(phases, reached, places, strict=True):
+            cut[phase.start + np.searchsorted(part, place)] = True
+        return cut
+
+    most = max(WINDOWS_PER_EXPERT // n_cells, FEWEST_PER_CELL)
+    passes = int(np.clip(PIECES_WANTED / n_cells / (1 + len(phases)), 2, 16))
+    cut = Examples.join([_one_pass(cell, number, cuts(), spec, spread, random) for _ in range(passes)])
     whole = Examples.join([_one_pass(cell, number, None, spec, spread, random) for _ in range(1 + passes // 4)])
     never_cut = ~np.isin(whole.features[:, EXPERT], cut.features[:, EXPERT])
     shares = [(cut, 1 - WHOLE_SHARE), (whole[~never_cut], WHOLE_SHARE), (whole[never_cut], 1.0)]
@@ -112,21 +149,21 @@ def balancing_weights(soh: Floats) -> Floats:
     """
     counts, edges = np.histogram(soh, np.arange(soh.min() - 0.005, soh.max() + 0.01, 0.005))
     density = gaussian_filter1d(counts.astype(float), 5, mode="constant")
-    weight = np.maximum(np.interp(soh, edges[:-1] + 0.0025, density / density.max()), 0.1) ** -0.8
+    weight = np.maximum(np.interp(soh, edges[:-1] + 0.0025, density / density.max()), 0.1) ** -0.6
     return weight / weight.sum()
 
 
 def _one_pass(
     cell: LabelledCell,
     number: int,
-    cut_chance: Floats | None,
+    cuts: NDArray[np.bool_] | None,
     spec: WindowSpec,
     spread: Disturbance,
     random: np.random.Generator,
 ) -> Examples:
-    """Disturb a life and cut its windows. With a chance of a cut at each sample, keep only those that follow one."""
+    """Disturb a life and cut its windows. With cuts at some samples, keep only the windows that follow one."""
     samples, log = cell.screened, cell.screened.log
-    cut = np.zeros(len(log), bool) if cut_chance is None else random.random(len(log)) < cut_chance
+    cut = np.zeros(len(log), bool) if cuts is None else cuts
     begins = cut.copy()
     begins[[0, *(phase.start for phase in cell.phases if phase.kind != "rest")]] = True
     piece = np.cumsum(begins) - 1
@@ -140,7 +177,7 @@ def _one_pass(
     windows = find_windows(Screened(disturbed, samples.step_s * capacity / gain, samples.gap | cut, samples.rows), spec)
     rows = windows.sample
     examples = Examples(windows.features, cell.soh[rows] * capacity[rows], np.full(len(rows), number), cell.cycle[rows])
-    wanted = cut[begins][piece[rows]] & (windows.features[:, DRAWN] == 0) if cut_chance is not None else True
+    wanted = cut[begins][piece[rows]] & (windows.features[:, DRAWN] == 0) if cuts is not None else True
     return examples[np.isfinite(examples.soh) & wanted]
 
 

@@ -1,15 +1,15 @@
 """Fit the experts, choosing each one's penalty and disturbance by leaving cells out.
 
-The hidden layer is fixed, so a fit is a ridge regression, and leaving a cell out only subtracts its share of the normal
-equations. Candidates are averaged by how well they did. With three cells that is steadier than taking the best.
+An expert is an `ELMRegressor` or a `PLELMRegressor` on squashed features: the same `HiddenLayer`, and the same
+`NormalEquations` for its output.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 from scipy.stats import t as student_t
 
 from cellgauge._types import Floats
@@ -18,14 +18,13 @@ from cellgauge.features.windows import EXPERTS, FEATURES, N_FEATURES
 from cellgauge.models.experts import Expert, Experts, rows_of, squash
 from cellgauge.models.fitting import exact_in_float32
 from cellgauge.models.hidden import HiddenLayer
+from cellgauge.models.ridge import NormalEquations, OutputLayer
 from cellgauge.training.parallel import Mapper
+from cellgauge.training.soh.candidates import blend
 from cellgauge.training.soh.examples import Examples, balancing_weights
 
-PENALTIES = (3e-7, 1e-5, 3e-4)
+PENALTIES = (1e-6, 2e-5, 4e-4)
 """Per unit of sample weight."""
-
-TOLERANCE = 0.7
-"""A candidate whose squared error is this much above the best one's counts 1/e as much."""
 
 FEWEST_WINDOWS = 40
 ERROR_NEURONS = 32
@@ -67,44 +66,45 @@ def _ignorant(hidden: HiddenLayer, soh: float) -> Expert:
     )
 
 
+def feature_scaling(clean: Examples) -> tuple[Floats, Floats]:
+    """The centre and the scale with which one expert's features are squashed."""
+    low, centre, high = np.quantile(clean.features, [0.16, 0.5, 0.84], axis=0)
+    return exact_in_float32(centre), exact_in_float32(np.maximum((high - low) / 2, _SMALLEST_SCALE))
+
+
+def fit_candidates(
+    hidden: Callable[[Floats], Floats], disturbed: Sequence[Examples], clean: Examples, otherwise_soh: float
+) -> tuple[OutputLayer, Floats]:
+    """Fit an output for each disturbance and penalty. Return their blend, and its left-out estimates."""
+    checked, outputs, estimates = hidden(clean.features), [], []
+    for examples in disturbed:
+        weight, by_fold = balancing_weights(examples.soh), {}
+        for fold in np.unique(examples.fold):
+            own = examples.fold == fold
+            by_fold[fold] = NormalEquations.of(hidden, examples.features[own], examples.soh[own], weight[own])
+        whole = reduce(add, by_fold.values())
+        for penalty in PENALTIES:
+            outputs.append(whole.solve(penalty))
+            estimates.append(np.full(len(clean), otherwise_soh))  # stays where one fold has all the windows
+            for fold in np.unique(clean.fold):
+                if np.count_nonzero(examples.fold != fold) >= FEWEST_WINDOWS / 2:
+                    output = (whole - by_fold[fold]).solve(penalty) if fold in by_fold else outputs[-1]
+                    estimates[-1][clean.fold == fold] = checked[clean.fold == fold] @ output.weights + output.intercept
+    shares, left_out_soh = blend(np.array(estimates), clean)
+    return OutputLayer(*(shares @ np.array(part) for part in zip(*outputs, strict=True))), left_out_soh
+
+
 def _fit_expert(
     hidden: HiddenLayer, disturbed: Sequence[Examples], clean: Examples, blank: Expert
 ) -> tuple[Expert, Floats]:
-    low, centre, high = np.quantile(clean.features, [0.16, 0.5, 0.84], axis=0)
-    centre, scale = exact_in_float32(centre), exact_in_float32(np.maximum((high - low) / 2, _SMALLEST_SCALE))
-    folds = np.unique(np.concatenate([examples.fold for examples in (clean, *disturbed)]))
-
-    def design(examples: Examples) -> Floats:
-        return np.c_[hidden(squash(examples.features, centre, scale)), np.ones(len(examples))]
-
-    checked, check_weight = design(clean), balancing_weights(clean.soh)
-    solutions, estimates = [], []
-    for examples in disturbed:
-        root = np.sqrt(balancing_weights(examples.soh))
-        inputs, target = design(examples) * root[:, None], examples.soh * root
-        parts = [(inputs[examples.fold == fold], target[examples.fold == fold]) for fold in folds]
-        grams, moments = np.array([x.T @ x for x, _ in parts]), np.array([x.T @ y for x, y in parts])
-        gram, moment = grams.sum(axis=0), moments.sum(axis=0)
-        for penalty in PENALTIES:
-            solutions.append(_ridge(gram, moment, penalty))
-            estimates.append(np.full(len(clean), blank.soh_intercept))  # stays where one fold has all the windows
-            for fold, own_gram, own_moment, (own, _) in zip(folds, grams, moments, parts, strict=True):
-                if len(examples) - len(own) >= FEWEST_WINDOWS / 2:
-                    unseen = clean.fold == fold
-                    estimates[-1][unseen] = checked[unseen] @ _ridge(gram - own_gram, moment - own_moment, penalty)
-    loss = (np.array(estimates) - clean.soh) ** 2 @ check_weight + 1e-12
-    share = np.exp((1 - loss / loss.min()) / TOLERANCE)
-    solution = np.average(solutions, axis=0, weights=share)
+    centre, scale = feature_scaling(clean)
+    output, left_out_soh = fit_candidates(
+        lambda features: hidden(squash(features, centre, scale)), disturbed, clean, float(blank.soh_intercept)
+    )
     seen = squash(np.concatenate([examples.features for examples in (clean, *disturbed)]), centre, scale)
-    numbers = seen.min(axis=0), seen.max(axis=0), solution[:-1], solution[-1]
+    numbers = seen.min(axis=0), seen.max(axis=0), output.weights, np.array(output.intercept)
     expert = Expert(centre, scale, *map(exact_in_float32, numbers), *blank[-2:])  # type: ignore[call-arg]
-    return expert, np.average(estimates, axis=0, weights=share)
-
-
-def _ridge(gram: Floats, moment: Floats, penalty: float) -> Floats:
-    """The last input is the constant, whose weight is not penalised."""
-    penalised = gram + np.diag(np.append(np.full(len(gram) - 1, penalty), 0.0))
-    return cho_solve(cho_factor(penalised, check_finite=False), moment, check_finite=False)
+    return expert, left_out_soh
 
 
 def learn_errors(experts: Experts, clean: Examples, errors: Floats) -> Experts:
@@ -115,13 +115,13 @@ def learn_errors(experts: Experts, clean: Examples, errors: Floats) -> Experts:
             continue
         rows = rows_of(clean.features, number)
         active = experts.hidden(squash(clean.features[rows], expert.centre, expert.scale))[:, :ERROR_NEURONS]
-        inputs, error = np.c_[active, np.ones(len(rows))], errors[rows]
+        error = errors[rows]
         size = np.log(np.hypot(error, 0.3 * np.sqrt(np.mean(error**2)) + 1e-4))
-        solution = _ridge(inputs.T @ inputs / len(rows), inputs.T @ size / len(rows), ERROR_PENALTY)
-        factor = _coverage_factor(error / np.exp(inputs @ solution), clean.fold[rows])
+        output = NormalEquations.of(np.asarray, active, size, np.ones(len(rows))).solve(ERROR_PENALTY * len(rows))
+        factor = _coverage_factor(error / np.exp(active @ output.weights + output.intercept), clean.fold[rows])
         members[number] = expert._replace(
-            log_std_weights=exact_in_float32(solution[:-1]),
-            log_std_intercept=exact_in_float32(solution[-1] + np.log(factor)),
+            log_std_weights=exact_in_float32(output.weights),
+            log_std_intercept=exact_in_float32(output.intercept + np.log(factor)),
         )
     return replace(experts, members=tuple(members))
 

@@ -13,7 +13,7 @@ from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.soh.classes import classifier_pull, soh_classes
 from cellgauge.estimators.soh.counting import Knee
 from cellgauge.estimators.soh.tracker import HealthSpec
-from cellgauge.features.windows import EXPERT, EXPERTS, N_FEATURES, SHORTEST_BUFFERS, WindowSpec
+from cellgauge.features.windows import EXPERT, EXPERTS, FEATURES, N_FEATURES, SHORTEST_BUFFERS, WindowSpec
 from cellgauge.models.ann import ANNClassifier
 from cellgauge.models.experts import Experts, rows_of
 from cellgauge.models.hidden import HiddenLayer
@@ -23,6 +23,7 @@ from cellgauge.training.soh.examples import (
     NO_SPREAD,
     SPREADS,
     Examples,
+    Starts,
     balancing_weights,
     draw_examples,
     split_by_time,
@@ -34,7 +35,12 @@ from cellgauge.training.soh.window_fit import fit_window_spec
 
 TIME_FOLDS = 4
 WEIGHT_SCALE = 1.8
+_GAINS = {"voltage_0": 2.0, "voltage_1": 2.0, "voltage_2": 1.5, "voltage": 1.0, "": 0.5}
+GAINS = np.array([next(_GAINS[key] for key in _GAINS if name.startswith(key)) for name in FEATURES])
+"""SOH turns sharply with the curve's level and slope, and only gently with the load and the window's length."""
 CLASSIFIER_WINDOWS_PER_EXPERT = 150
+ANYWHERE_SHARE, CHECKED_ANYWHERE_SHARE = 0.08, 0.3
+"""The share of pieces that may start anywhere. Errors are learned on more of them, so that intervals hold there too."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +57,7 @@ class HealthFit:
     regressors: dict[str, Experts]
     classifier: ANNClassifier
     split: str
-    training: Examples
+    training: Sequence[Examples]
     left_out: Examples
     left_out_soh: dict[str, Floats]
     left_out_soh_std: Floats
@@ -61,7 +67,7 @@ class HealthFit:
         """How the model ``elm``, ``plelm`` or ``ann`` was set up."""
         if name == "ann":
             return self.classifier.get_params()
-        chosen = self.settings.model_dump(include={"neurons", "weights", "seed"})
+        chosen = self.settings.model_dump(include={"neurons", "weights", "seed", "usual_start"})
         return chosen | {"experts": EXPERTS, "weight_scale": WEIGHT_SCALE, "penalties": PENALTIES, "spreads": SPREADS}
 
 
@@ -76,7 +82,9 @@ def fit_health(
     random = np.random.default_rng(settings.seed)
     spec = fit_window_spec(cells, rated_capacity_ah, settings.buffer_soc, settings.buffer_s)
     progress("Cutting windows")
-    clean, *disturbed = (draw_examples(cells, spec, spread, random, mapper) for spread in (NO_SPREAD, *SPREADS))
+    starts = Starts(*settings.usual_start, ANYWHERE_SHARE)
+    clean = draw_examples(cells, spec, NO_SPREAD, starts._replace(anywhere=CHECKED_ANYWHERE_SHARE), random, mapper)
+    disturbed = [draw_examples(cells, spec, spread, starts, random, mapper) for spread in SPREADS]
     if max(len(rows_of(clean.features, expert)) for expert in range(EXPERTS)) < 2 * FEWEST_WINDOWS:
         raise CellgaugeError("The cells have too few labelled charges and discharges to learn from. Add cycles.")
     if len(cells) == 1:
@@ -88,7 +96,7 @@ def fit_health(
     for name, label in (("elm", "ELM"), ("plelm", "PL-ELM")):
         progress(f"Fitting and cross-validating the {label}")
         shape, seed = (N_FEATURES, settings.neurons), np.random.RandomState(settings.seed)
-        hidden = HiddenLayer.draw(settings.weights, shape, WEIGHT_SCALE, seed, parallel=name == "plelm")
+        hidden = HiddenLayer.draw(settings.weights, shape, WEIGHT_SCALE, seed, name == "plelm", GAINS)
         regressors[name], left_out[name] = fit_experts(hidden, disturbed, clean, mapper)
 
     served = settings.regressor
@@ -108,7 +116,7 @@ def fit_health(
         regressors=regressors,
         classifier=classifier,
         split="time" if len(cells) == 1 else "cell",
-        training=disturbed[0],
+        training=disturbed,
         left_out=clean,
         left_out_soh=left_out,
         left_out_soh_std=regressors[served].predict(clean.features).soh_std,

@@ -20,6 +20,7 @@ KNEE_SOC = 0.08
 """Counting starts to trust the voltage about here."""
 
 FEWEST_KNEE_SAMPLES = 5
+LEAST_MEASURED_OFFSET = 0.003
 
 
 def fit_tracker(
@@ -48,7 +49,7 @@ def fit_tracker(
         fade=float(fade),
         wander_std=float(max(wander, 2 * fade, 2e-4)),
         recovery=float(min(recovery, 0.1)),
-        offset_std=max(float(np.sqrt(np.mean(np.square(offsets or [0.0])))), 0.01),
+        offset_std=max(float(np.sqrt(np.mean(np.square(offsets or [0.0])))), LEAST_MEASURED_OFFSET),
         classifier_weight=classifier_weight,
     )
 
@@ -59,7 +60,7 @@ def _steps(cell: LabelledCell, rated_capacity_ah: float) -> Floats:
     c_rate = np.where(samples.gap, 0.0, samples.log.current_a / rated_capacity_ah)
     step_s = np.where(np.isfinite(samples.step_s), samples.step_s, 0.0)
     starts = np.array([phase.start for phase in cell.phases if phase.kind == cell.scored_kind], int)
-    starts = starts[np.isin(cell.cycle[starts], cell.capacities.cycle)]
+    starts = starts[np.isin(cell.cycle[starts], cell.capacities.cycle) & np.isfinite(cell.soh[starts])]
     starts = np.sort(starts[np.unique(cell.cycle[starts], return_index=True)[1]])
     history = np.c_[cell.soh, np.cumsum(step_throughput_ah(samples)) / rated_capacity_ah, _rested(step_s, c_rate)]
     return np.diff(history[starts], axis=0)

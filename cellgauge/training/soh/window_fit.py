@@ -10,6 +10,9 @@ from cellgauge.features.windows import WindowSpec
 
 LAG_SHARE = 0.15
 """The slow polarisation's resistance as a share of that to a step. Steady loads cannot show it."""
+PLATEAU_SHARE, FULL_SHARE = 0.95, 0.975
+"""A full cell that rests below the first share of the top voltage is on a flat curve's plateau. Then only the top of
+the charge, above the second share, can mark full."""
 
 
 def fit_window_spec(
@@ -31,6 +34,7 @@ def fit_window_spec(
     full_v = np.quantile(rested, 0.05) - 0.005 * top_v if len(rested) else 0.99 * top_v
     ratios = np.concatenate(changes_v) / np.concatenate(changes_a)
     step_ohm = max(float(np.median(ratios)), 0.0) if len(ratios) else 0.0
-    # On a flat curve the rested voltage lies on the plateau, so only the top of the charge can mark full.
-    full_v = max(float(full_v), 0.975 * top_v)
-    return WindowSpec(rated_capacity_ah, full_v, buffer_soc, buffer_s, step_ohm=step_ohm, lag_ohm=LAG_SHARE * step_ohm)
+    full_v = float(full_v) if full_v >= PLATEAU_SHARE * top_v else FULL_SHARE * top_v
+    return WindowSpec(
+        rated_capacity_ah, full_v, buffer_soc, buffer_s, step_ohm=step_ohm, lag_ohm=LAG_SHARE * step_ohm, sloped=True
+    )

@@ -18,6 +18,7 @@ typedef struct {
 
 typedef struct {
     float rated_capacity_ah, full_voltage_v, buffer_soc, buffer_s, lag_s, step_ohm, lag_ohm;
+    float sloped; /* 0 if the models take the curve as level within each buffer */
 } cg_window_spec;
 
 typedef struct {

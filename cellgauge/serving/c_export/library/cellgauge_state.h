@@ -36,7 +36,8 @@ typedef struct {
     cg_sum throughput;  /* charge moved either way, which weights the next three */
     cg_sum voltage_sum; /* of the voltage less the full voltage */
     cg_sum c_rate_sum, lag_sum;
-    float step_response, step_size;
+    float dv;        /* the change of voltage; after a current step, that of the steps times their C-rate */
+    float step_size; /* the steps' squared C-rate */
 } cg_buffer;
 
 typedef struct {
@@ -51,7 +52,7 @@ typedef struct {
 
 typedef struct {
     float voltage_v, c_rate;
-    cg_short dsoc, lag, step_response, step_size;
+    cg_short dsoc, lag, dv, step_size;
 } cg_slot;
 
 typedef struct {

@@ -85,7 +85,7 @@ static void upgrade_windowing(cellgauge_state *state, const uint8_t *body)
             .c_rate = old.c_rate,
             .dsoc = cg_shorten(old.dsoc),
             .lag = cg_shorten(old.lag),
-            .step_response = cg_shorten(old.step_response),
+            .dv = cg_shorten(old.step_response),
             .step_size = cg_shorten(old.step_size),
         };
     }

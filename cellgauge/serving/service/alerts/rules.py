@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from cellgauge._compile import kernel, large_kernel
 from cellgauge._types import Record, Records
+from cellgauge.bundle.migrations import trusted_limits
 from cellgauge.data.screening import BAD_SAMPLE, GAP, SENSOR_STUCK
 from cellgauge.estimators.soh.plausibility import PASSED_OVER
 from cellgauge.estimators.soh.resistance import RESISTANCE_STATE, resistance_ratio, track_resistance
@@ -73,7 +74,7 @@ _THRESHOLDS = np.dtype([(name, "f8") for name in (*_LIMITS, "min_charge_temperat
 
 def thresholds(gauge: Gauge, alert_soh: float) -> Records:
     """An array of one. A current limit of 0 usually means that the logs never went that way, so it is not watched."""
-    power = gauge.manifest.power
+    power = trusted_limits(gauge.manifest)
     limits = [getattr(power, name) for name in _LIMITS[:3]] + [getattr(power, name) or math.nan for name in _LIMITS[3:]]
     coldest_c = math.nan if power.min_charge_temperature_c is None else power.min_charge_temperature_c
     return np.array([(*limits, coldest_c, gauge.manifest.rated_capacity_ah, alert_soh)], _THRESHOLDS)

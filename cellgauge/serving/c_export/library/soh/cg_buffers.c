@@ -51,7 +51,7 @@ cg_pending cg_offer_sample(cg_buffering *state, const cg_window_spec *spec, cons
     }
     const float change = c_rate - state->c_rate;
     if (fabsf(change) > CG_STEP_C_RATE) { /* the voltage jumped with the current, so it is held and not interpolated */
-        state->buffer.step_response += pending.dv_v * change;
+        state->buffer.dv = (state->buffer.step_size > 0.0f ? state->buffer.dv : 0.0f) + pending.dv_v * change;
         state->buffer.step_size += change * change;
         pending.dv_v = 0.0f;
     }
@@ -81,6 +81,9 @@ static void fill(cg_buffering *state, const cg_window_spec *spec, cg_pending *pe
     const float above_full_v = (state->voltage_v - spec->full_voltage_v) - pending->dv_v + 0.5f * dv_v;
     pending->seconds -= seconds;
     pending->dv_v -= dv_v;
+    if (buffer->step_size == 0.0f) {
+        buffer->dv += dv_v;
+    }
     cg_add(&state->drawn, -dsoc);
     cg_add(&buffer->duration_s, seconds);
     cg_add(&buffer->dsoc, dsoc);

@@ -130,11 +130,13 @@ static cg_measurement pooled(const cg_health *state, const cg_health_spec *spec)
     const float variance =
         prior_variance * shrinkage / (1.0f - shrinkage) + cg_square(stretch) * state->pool_doubt / state->pool_weight;
     const float lasting = cg_clip(cg_square(offset_std), CG_LEAST_LASTING * variance, CG_MOST_LASTING * variance);
+    const float untested = state->established ? 1.0f : state->strange_duty;
+    const float duty_std = CG_DUTY_STD - (1.0f - untested) * cg_max(CG_DUTY_STD - spec->offset_std, 0.0f);
     return (cg_measurement){
         .soh = spec->prior_soh + (state->pool_soh / state->pool_weight - spec->prior_soh) * stretch,
         .variance = variance - lasting,
         .offset = state->pool_offset,
-        .loading = sqrtf(lasting + cg_square(CG_DUTY_STD)) / offset_std,
+        .loading = sqrtf(lasting + cg_square(duty_std)) / offset_std,
         .teaches = state->count_variance > 0.0f,
     };
 }

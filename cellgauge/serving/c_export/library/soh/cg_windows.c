@@ -27,7 +27,7 @@ static void keep(cg_windowing *state)
         .c_rate = buffer->c_rate_sum.value / buffer->throughput.value,
         .dsoc = cg_shorten(fabsf(buffer->dsoc.value)),
         .lag = cg_shorten(buffer->lag_sum.value / buffer->throughput.value),
-        .step_response = cg_shorten(first ? 0.0f : buffer->step_response),
+        .dv = cg_shorten(first ? 0.0f : buffer->dv),
         .step_size = cg_shorten(first ? 0.0f : buffer->step_size),
     };
 }
@@ -59,6 +59,11 @@ bool cg_is_due(cg_windowing *state)
 static const cg_slot *slot_at(const cg_windowing *state, int age)
 {
     return &state->ring[(state->buffering.run_buffers - 1 - age) % CG_RING_BUFFERS];
+}
+
+static bool is_steady(const cg_slot *slot)
+{
+    return cg_widen(&slot->step_size) == 0.0f;
 }
 
 /* The integrals from -1 to x of the first six Legendre polynomials, each scaled to project on its polynomial. */
@@ -94,26 +99,32 @@ void cg_describe_window(const cg_windowing *state, const cg_window_spec *spec, f
     for (int age = buffers - 1; age >= 0; age--) {
         const cg_slot *slot = slot_at(state, age);
         dsoc += cg_widen(&slot->dsoc);
-        response += cg_widen(&slot->step_response);
-        steps += cg_widen(&slot->step_size);
+        if (!is_steady(slot)) {
+            response += cg_widen(&slot->dv);
+            steps += cg_widen(&slot->step_size);
+        }
     }
     const float step_v =
         (response + CG_STEP_PRIOR * spec->step_ohm * spec->rated_capacity_ah) / (steps + CG_STEP_PRIOR);
-    const float lag_v = spec->lag_ohm * spec->rated_capacity_ah;
+    const float lag_v = spec->lag_ohm * spec->rated_capacity_ah, per_dsoc = 1.0f / dsoc;
 
     for (int feature = 0; feature < CG_N_FEATURES; feature++) {
         features[feature] = 0.0f;
     }
-    float passed = 0.0f, before[CG_CURVE_TERMS] = {0.0f}, after[CG_CURVE_TERMS];
+    float passed = 0.0f, before[CG_CURVE_TERMS] = {0.0f}, middle[CG_CURVE_TERMS], after[CG_CURVE_TERMS];
     for (int age = buffers - 1; age >= 0; age--) {
         const cg_slot *slot = slot_at(state, age);
         const float unloaded_v = slot->voltage_v - step_v * slot->c_rate - lag_v * cg_widen(&slot->lag);
+        const float dv_v = spec->sloped > 0.0f && is_steady(slot) ? cg_widen(&slot->dv) : 0.0f;
+        legendre_integrals((2.0f * passed + cg_widen(&slot->dsoc)) / dsoc - 1.0f, middle);
         passed += cg_widen(&slot->dsoc); /* in the same order as `dsoc`, so the last position is exactly 1 */
         legendre_integrals(2.0f * (passed / dsoc) - 1.0f, after);
         for (int term = 0; term < CG_CURVE_TERMS; term++) {
             /* The higher terms are per unit of charge, so that a slope reads the same at any length. */
-            const float weight = (after[term] - before[term]) / (term > 0 ? dsoc : 1.0f);
-            features[CG_VOLTAGE + term] += unloaded_v * weight;
+            const float per_charge = term > 0 ? per_dsoc : 1.0f;
+            const float weight = (after[term] - before[term]) * per_charge;
+            const float ramp = (before[term] - 2.0f * middle[term] + after[term]) * per_charge; /* Simpson's rule */
+            features[CG_VOLTAGE + term] += unloaded_v * weight + dv_v * (1.0f / 3.0f) * ramp;
             if (term < CG_CURRENT_TERMS) {
                 features[CG_C_RATE + term] += slot->c_rate * weight;
             }
