@@ -1,5 +1,7 @@
 """Training on what teams really have: charges alone, or one test of each of many cells."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,6 +54,13 @@ def test_charges_alone_give_a_gauge_that_says_what_it_lacks(charges, cells, tmp_
     assert np.sqrt(np.mean((result.soh - result.true_soh) ** 2)) < 0.025
     assert result.true_soh.between(result.soh_low, result.soh_high).mean() > 0.85
     assert (abs(result.soc - result.true_soc) < 3 * result.soc_std).mean() > 0.95
+
+    # A charging station repeats one set current, and each charge begins far below where the last one ended.
+    cell = cells["sim6"]
+    rows = cell.screened.log.current_a > 0.9 * (set_a := np.median(cell.log.current_a[cell.log.current_a > 2]))
+    station = replace(cell.screened.log[rows], current_a=np.full(rows.sum(), set_a), temperature_c=None, ambient_c=None)
+    last = cellgauge.Monitor(bundle).run(station).iloc[-1]
+    assert last.soh_low < cell.soh[rows][-1] < last.soh_high < last.soh_low + 0.1
 
 
 def test_charges_take_their_circuit_and_discharge_limits_from_a_start(charges, cells, bundle, tmp_path, monkeypatch):

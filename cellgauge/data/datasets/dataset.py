@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -63,7 +64,7 @@ class LabelledCell:
     capacities: Capacities
     omissions: tuple[str, ...] = ()
 
-    @property
+    @cached_property
     def has_discharges(self) -> bool:
         """False for a log of charges alone."""
         return _has_discharges(self.phases)

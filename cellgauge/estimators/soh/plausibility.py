@@ -56,6 +56,8 @@ def judge_sample(
     per_s = 0.0 if gap else current_a / (3600.0 * circuit.capacity_ah)
     drift_v = 0.0 if gap else _drift_gain(state, voltage_v) * seen.slope_v * per_s * step_s
     stuck = voltage_is_stuck(state, current_a, voltage_v, seen.r0_ohm, drift_v)
+    if gap:  # the cell may have been used unseen, so the voltage's jump over the gap is no reversal
+        state.last_voltage_v, state.last_jump_v = voltage_v, 0.0
     stuck |= current_is_stuck(state, current_a, voltage_v, circuit.fast_v)
     state.unanswered &= current_a == state.last_current_a and not gap
     stuck |= state.unanswered != 0

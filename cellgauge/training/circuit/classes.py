@@ -33,6 +33,7 @@ UNSEEN_DISCHARGE_SHARE, UNSEEN_DISCHARGE_DROP = 0.015, 1.0
 voltage, and by this share of the drop."""
 _Item = TypeVar("_Item")
 _RESCALED = Structure(rescaled=True)
+_OF_CHARGES = Structure(branches=1, hysteresis=False, tabulated=False, nonlinear=False)
 
 
 @dataclass(frozen=True)
@@ -88,14 +89,15 @@ def fit_class_circuits(
     classes = [_choose(cycles, upper, lower) for upper, lower in pairwise([np.inf, *class_edges, -np.inf])]
     life = [cycle for chosen in classes for cycle in chosen[::2]]
     runs, capacity_ah = _lay_out(life, rated_capacity_ah)
+    structure = _OF_CHARGES if from_charges else Structure()
     if start is None:
-        common = fit_circuit(runs, capacity_ah).model
+        common = fit_circuit(runs, capacity_ah, structure).model
     else:
         common = fit_circuit(runs, capacity_ah, _RESCALED, extrapolated(start, capacity_ah)).model
     if not from_charges:
         common = replace(common, resistance_per_fade=_resistance_per_fade(common, runs))
     laid_out = {number: _lay_out(chosen, rated_capacity_ah) for number, chosen in enumerate(classes, 1) if chosen}
-    fits = dict(zip(laid_out, mapper(partial(_fit_class, common, start), laid_out.values()), strict=True))
+    fits = dict(zip(laid_out, mapper(partial(_fit_class, common, start, structure), laid_out.values()), strict=True))
 
     models, summaries = [], []
     for number, chosen in enumerate(classes, 1):
@@ -110,11 +112,13 @@ def fit_class_circuits(
     return list(map(_for_unseen_discharges, models)) if from_charges else models, summaries
 
 
-def _fit_class(common: CellModel, characterised: CellModel | None, laid_out: tuple[Runs, float]) -> CircuitFit:
+def _fit_class(
+    common: CellModel, characterised: CellModel | None, structure: Structure, laid_out: tuple[Runs, float]
+) -> CircuitFit:
     """Ageing cycles show little of a cell's dynamics, so those of a characterised cell are kept, with their errors."""
     runs, capacity_ah = laid_out
     if characterised is None:
-        return fit_circuit(runs, capacity_ah, start=aged(common, capacity_ah))
+        return fit_circuit(runs, capacity_ah, structure, aged(common, capacity_ah))
     start = extrapolated(replace(characterised, resistance_per_fade=common.resistance_per_fade), capacity_ah)
     fit = fit_circuit(runs, capacity_ah, _RESCALED, start)
     known, found = characterised.noise, fit.model.noise

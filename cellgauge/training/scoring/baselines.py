@@ -60,7 +60,9 @@ def _trees(training: Examples, scored: Examples) -> Floats:
     )
     for fold in np.unique(scored.fold):
         if len(seen := training[training.fold != fold]):
-            model.fit(seen.features, seen.soh, len(seen) * balancing_weights(seen.soh))
+            # Rows are repeated by their weight, since weighted trees take many times longer.
+            rows = np.searchsorted(np.cumsum(balancing_weights(seen.soh)), (np.arange(len(seen)) + 0.5) / len(seen))
+            model.fit(seen.features[rows], seen.soh[rows])
             stages = np.array(list(model.staged_predict(scored.features[scored.fold == fold])))
             soh[:, scored.fold == fold] = stages[np.subtract(TREE_STAGES, 1)]
     return soh

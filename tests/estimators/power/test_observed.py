@@ -101,3 +101,9 @@ def test_measured_tests_give_their_protocols_voltages(measured, pattern, capacit
     believable = SampleLimits.from_logs(logs, capacity_ah)
     found = observe_limits([screen_log(log, believable).log for log in logs], capacity_ah)
     assert found[:2] == pytest.approx(voltages_v, abs=0.011)
+
+
+def test_two_like_readings_either_side_of_a_sleep_are_no_hold():
+    log = log_of(cycle(), [[1.0, 1.0, 0.0], [3.5, 3.9, 3.9]], cycle())
+    log.time_s[len(cycle()[0]) + 1 :] += 3600
+    assert observe_limits([log], 2.0) == CLEAN

@@ -58,6 +58,10 @@ static bool is_stuck(cg_plausibility *state, const cg_circuit *circuit, const cg
     cg_sensors *sensors = &state->sensors;
     const float drift_v = reading->gap ? 0.0f : drift_gain(state, reading->voltage_v) * seen->slope_v * soc_moved;
     const bool voltage = cg_voltage_is_stuck(sensors, reading, seen->r0_ohm, drift_v);
+    if (reading->gap) { /* the cell may have been used unseen, so the voltage's jump over the gap is no reversal */
+        sensors->last_voltage_v = reading->voltage_v;
+        sensors->last_jump_v = 0.0f;
+    }
     const bool current = cg_current_is_stuck(sensors, reading, circuit->fast_v);
     state->unanswered = state->unanswered && reading->current_a == sensors->last_current_a && !reading->gap;
     cg_remember_reading(sensors, reading);
