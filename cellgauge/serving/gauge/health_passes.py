@@ -42,7 +42,8 @@ NOVELTY_LIMIT = 1.0
 DOUBT_PER_NOVELTY = 0.5
 """What less novelty adds to a window's deviation, in units of the prior's."""
 STRANGE_NOVELTY, STRANGENESS_WINDOWS, DOUBT_PER_STRANGENESS = 0.15, 50.0, 1.0
-"""Where many of the last windows were novel, the duty is not the lab's, and familiar ones are doubted too."""
+"""Where many of the last windows were novel, the duty is not the lab's, and familiar ones are doubted too. That
+holds for charges and discharges apart, unless the OCV fits well enough to do without both."""
 MOST_MISFIT = 3.0
 """An OCV fit closer than this shows that the circuit covers the duty, even if the models do not."""
 
@@ -110,7 +111,8 @@ def _weigh_window(state: Record, spec: Record, row: Record, evidence: Floats) ->
     state.strangeness[side] += ((1.0 if strange else 0.0) - state.strangeness[side]) / STRANGENESS_WINDOWS
     state.health.strange_duty = max(state.strangeness[0], state.strangeness[1])
     if not state.unfamiliar and math.isfinite(soh + soh_std):
-        doubt = spec.prior_std * (DOUBT_PER_NOVELTY * novelty + DOUBT_PER_STRANGENESS * state.strangeness[side] ** 2)
+        strangeness = state.health.strange_duty if state.circuit_fits else state.strangeness[side]
+        doubt = spec.prior_std * (DOUBT_PER_NOVELTY * novelty + DOUBT_PER_STRANGENESS * strangeness**2)
         add_window(state.health, spec, charging, row.nested, soh, soh_std, doubt)
 
 
