@@ -2,7 +2,7 @@
 
     CELLGAUGE_DATA=data python experiments/in_service.py [--rows nasa demo] [--work DIR]
 
-The measured lives are cut to partial cycles, as `cellgauge evaluate` cuts them. nasa, calce and random leave each cell
+The measured lives are cut to partial cycles, as `cellgauge evaluate` cuts them. The first four rows leave each cell
 out in turn. The "unlike" rows train on constant current at room temperature, and score other loads and temperatures.
 The other rows are simulated duty. Bundles in the work folder are reused, also those of soh_accuracy.py.
 """
@@ -85,6 +85,7 @@ SETS = {
     "nasa": partial(left_out_cases, "nasa"),
     "calce": partial(left_out_cases, "calce"),
     "random": partial(left_out_cases, "random"),
+    "samsung": partial(left_out_cases, "samsung"),
     "unlike-random": partial(unlike_cases, "random", "random", ["C", "E", "G"]),
     "unlike-nasa": partial(unlike_cases, "nasa", "nasa_other", []),
     "simulated-nmc": partial(simulated_cases, "nmc", True),

@@ -2,8 +2,9 @@
 
     CELLGAUGE_DATA=data python experiments/soh_accuracy.py [--rows nasa rw26] [--work DIR]
 
-On nasa, calce and random, each cell is left out in turn and the errors are pooled. rw26 is one cell, so it is split by
-time: training gets its life up to the middle capacity label, and the rest is scored. The demo's cells are simulated.
+Each cell is left out in turn, or a third of them at a time if there are many, and the errors are pooled. rw26 and lfp_k2
+are one cell each, so they are split by time: training gets the life up to the middle capacity label, and the rest is
+scored. The demo's cells are simulated.
 Bundles, reports and the MLflow store go in the work folder. Bundles there are reused, so empty it after a change.
 """
 
@@ -24,7 +25,9 @@ from cellgauge.training.scoring.evaluation import CellScore, evaluate_cells, poo
 from cellgauge.training.scoring.metrics import soc_figures
 from cellgauge.training.settings import Settings
 
-RATED_AH = {"nasa": 2.0, "calce": 1.1, "random": 3.25, "rw26": 2.15, "demo": demo.RATED_CAPACITY_AH}
+RATED_AH = {"nasa": 2.0, "calce": 1.1, "random": 3.25, "samsung": 3.0, "tongji": 3.5, "oxford": 0.74, "lfp71": 2.5}
+RATED_AH |= {"rw26": 2.15, "lfp_k2": 2.6, "demo": demo.RATED_CAPACITY_AH}
+MOST_LEFT_OUT_SINGLY, FOLDS = 6, 3
 COLUMNS = {
     "life_soh_rmse": "SOH, life",
     "piece_soh_rmse_from_full": "SOH, from full",
@@ -56,19 +59,21 @@ def prepare(name: str, work: Path) -> tuple[Path, list[str], str]:
     if name == "demo":
         return demo.CELLS, [demo.UNSEEN_CELL], "demo (simulated)"
     source = data_path(f"ageing/{name}")
-    if name == "rw26":
+    if len(list(source.glob("*.parquet"))) == 1:
         return work / name, ["late"], f"{name} ({split_by_time(source, work / name)})"
     return source, list(pd.read_csv(source / "capacity.csv").cell.unique()), name
 
 
 def left_out(name: str, folder: Path, cells: Sequence[str], work: Path) -> Iterator[tuple[Bundle, LabelledCell]]:
     """Each cell, with a bundle that was trained on the others."""
-    for cell in cells:
-        path = work / f"{name}-without-{cell}.bundle"
+    folds = len(cells) if len(cells) <= MOST_LEFT_OUT_SINGLY else FOLDS
+    for group in (cells[fold::folds] for fold in range(folds)):
+        path = work / f"{name}-without-{group[0]}.bundle"
         if not path.exists():
-            run_training(folder, RATED_AH[name], [cell], Settings(), path, tracking_folder=work)
+            run_training(folder, RATED_AH[name], group, Settings(), path, tracking_folder=work)
         bundle = load(path)
-        yield bundle, read_dataset(folder, RATED_AH[name], limits=bundle.manifest.sample_limits).cells[cell]
+        dataset = read_dataset(folder, RATED_AH[name], limits=bundle.manifest.sample_limits)
+        yield from ((bundle, dataset.cells[cell]) for cell in group)
 
 
 def soc_by_age(bundle: Bundle, cell: LabelledCell, score: CellScore) -> pd.DataFrame:
@@ -86,7 +91,9 @@ def study(name: str, work: Path) -> tuple[list[list[str]], list[list[str]]]:
     for bundle, cell in left_out(name, folder, cells, work):
         scores += evaluate_cells(bundle, [cell]).unseen
         socs.append(soc_by_age(bundle, cell, scores[-1]))
-    accuracy = {"all": pooled_figures(scores)} | {score.cell: score.figures() for score in scores if len(scores) > 1}
+    accuracy = {"all": pooled_figures(scores)} | {
+        score.cell: score.figures() for score in scores if 1 < len(scores) <= MOST_LEFT_OUT_SINGLY
+    }
     ages = {
         parameters: {f"class {number}": soc_figures(own) for number, own in rows.groupby("true_class")}
         | {"life": soc_figures(rows)}
