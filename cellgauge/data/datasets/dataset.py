@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -23,6 +23,7 @@ from cellgauge.data.datasets.cycles import (
 from cellgauge.data.datasets.folders import CellLog, read_cells
 from cellgauge.data.datasets.labels import LABEL_FILE, Labels, by_cycle, interpolate_capacity, listed_labels
 from cellgauge.data.datasets.omissions import HIGHEST_LABEL, name_cycles, overlong_rows, stray_labels, unknown_cycles
+from cellgauge.data.datasets.peers import judged_by_peers
 from cellgauge.data.datasets.survey import longest_flow_ah
 from cellgauge.data.log import Log
 from cellgauge.data.options import OptionsSource, read_options
@@ -31,6 +32,8 @@ from cellgauge.errors import CellgaugeError, notice
 
 _Made = TypeVar("_Made")
 MOST_NOTICES = 10
+INCIDENTAL_DISCHARGE = 0.05
+"""A log that gives back less than this share of its charge, as to warm the battery, is one of charges."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,13 +136,15 @@ def read_dataset(
         return _screen_cell(sources[name], found, rated_capacity_ah)
 
     def label(name: str) -> LabelledCell:
-        return _label_cell(sources[name], screened[name], labels.get(name), rated_capacity_ah, reading.cutoff_v)
+        listed = labels.get(name)
+        return _label_cell(sources[name], screened[name], phases[name], listed, rated_capacity_ah, reading.cutoff_v)
 
     found = limits_of(sources)
     screened = _usable(screen, sources, unusable)
     if len(screened) < len(sources):  # a cell in other units has spoilt the limits
         found = limits_of(screened)
         screened = _usable(screen, screened, unusable)
+    phases = judged_by_peers({name: find_phases(own, rated_capacity_ah) for name, own in screened.items()}, screened)
     cells = _usable(label, screened, unusable)
     _check_rated(str(folder), rated_capacity_ah, max(cell.capacities.capacity_ah.max() for cell in cells.values()), 2.5)
     omissions = [f"Left out: {error}" for error in unusable]
@@ -177,16 +182,20 @@ def _screen_cell(source: CellLog, limits: SampleLimits, rated_capacity_ah: float
 
 
 def _label_cell(
-    source: CellLog, screened: Screened, listed: Labels | None, rated_capacity_ah: float, cutoff_v: float | None
+    source: CellLog,
+    screened: Screened,
+    phases: list[Phase],
+    listed: Labels | None,
+    rated_capacity_ah: float,
+    cutoff_v: float | None,
 ) -> LabelledCell:
     log, place, omissions = source.log, source.place, []
-    phases = find_phases(screened, rated_capacity_ah)
     cycle = cycle_numbers(screened, phases)
     if listed is None:
         capacities = measure_capacities(screened, phases, cycle, cutoff_v or source.cutoff_v)
     else:
         capacities = by_cycle(listed, screened.log, cycle, place)
-    _check_labels(place, capacities, rated_capacity_ah, _has_discharges(phases))
+    _check_labels(place, capacities, rated_capacity_ah, phases)
     if (stray := stray_labels(capacities, rated_capacity_ah)).any():
         omissions.append(
             f"the capacity of {name_cycles(capacities.cycle[stray])} is far from the others, and is not used"
@@ -201,14 +210,22 @@ def _label_cell(
     if (overlong := overlong_rows(phases, capacity_ah)).any():
         omissions.append(f"more charge flows than the cell holds in {name_cycles(cycle[overlong])}, so it is not used")
         capacity_ah[overlong] = np.nan
+        if not any(phase.kind != "rest" and np.isfinite(capacity_ah[phase.start]) for phase in phases):
+            raise CellgaugeError(
+                f"{place} moves more charge than its capacity of {capacities.capacity_ah.max():.3g} Ah in every "
+                f"labelled cycle. Check its rows in {LABEL_FILE}, and the unit of its current."
+            )
     soc = (reference_soc if _has_discharges(phases) else soc_of_charges)(screened, capacity_ah, phases)
     soh = capacity_ah / rated_capacity_ah
     omissions += unknown_cycles(cycle, soh, soc)
     return LabelledCell(log.name, log, screened, source.sha256, cycle, soh, soc, phases, capacities, tuple(omissions))
 
 
-def _has_discharges(phases: Iterable[Phase]) -> bool:
-    return any(phase.kind == "discharge" for phase in phases)
+def _has_discharges(phases: Sequence[Phase]) -> bool:
+    charged_ah, drawn_ah = (
+        sum(abs(phase.charge_ah) for phase in phases if phase.kind == kind) for kind in ("charge", "discharge")
+    )
+    return drawn_ah > INCIDENTAL_DISCHARGE * charged_ah
 
 
 def _check_rated(place: str, rated_capacity_ah: float, seen_ah: float, tolerance: float) -> None:
@@ -224,9 +241,13 @@ def _check_rated(place: str, rated_capacity_ah: float, seen_ah: float, tolerance
     )
 
 
-def _check_labels(place: str, capacities: Capacities, rated_capacity_ah: float, has_discharges: bool) -> None:
+def _check_labels(place: str, capacities: Capacities, rated_capacity_ah: float, phases: Sequence[Phase]) -> None:
+    if all(phase.kind == "rest" for phase in phases):
+        raise CellgaugeError(f"{place} has no charge or discharge. Check its column of current, and that one's unit.")
     if len(capacities.cycle) == 0:
-        lack = "no discharge from full to empty" if has_discharges else "only charges, and no discharge from full"
+        lack = (
+            "no discharge from full to empty" if _has_discharges(phases) else "only charges, and no discharge from full"
+        )
         raise CellgaugeError(
             f"{place} has {lack} to measure capacity from. Check that positive current charges, or list the cell's "
             f"capacities in {LABEL_FILE} (cell,cycle,capacity_ah or cell,date,capacity_ah)."

@@ -39,7 +39,7 @@ class _Part(NamedTuple):
 def read_cells(folder: Path, options: ReadOptions, unusable: list[CellgaugeError] | None = None) -> dict[str, CellLog]:
     """Read a folder's cells, or those of one table, in order of name.
 
-    With `unusable`, the errors of files that cannot be read go there, as long as more files can.
+    With `unusable`, the errors of files that cannot be read or joined go there, as long as more files can.
     """
     if not folder.exists():
         raise CellgaugeError(
@@ -56,13 +56,21 @@ def read_cells(folder: Path, options: ReadOptions, unusable: list[CellgaugeError
             parts[name].append(part)
     if errors and (unusable is None or len(errors) >= sum(map(len, parts.values()))):
         raise errors[0]
-    if unusable is not None:
-        unusable += errors
     if not parts:
         raise CellgaugeError(f"{folder} holds no logs. Put one log, or one sub-folder of logs, per cell in it.")
     if options.cell is not None and options.cell not in parts:
         raise CellgaugeError(f"{folder} has no cell {options.cell!r}. Give --cell one of: {', '.join(parts)}.")
-    return {name: _join(name, parts[name]) for name in sorted(parts) if options.cell in (None, name)}
+    cells, clashes = {}, []
+    for name in sorted(parts) if options.cell is None else [options.cell]:
+        try:
+            cells[name] = _join(name, parts[name])
+        except CellgaugeError as error:
+            clashes.append(error)
+    if clashes and (unusable is None or len(clashes) >= len(cells)):
+        raise clashes[0]
+    if unusable is not None:
+        unusable += errors + clashes
+    return cells
 
 
 def log_files(paths: Sequence[Path], *, sub_folders: bool = False) -> list[Path]:

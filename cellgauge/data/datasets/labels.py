@@ -3,7 +3,7 @@
 import math
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -44,31 +44,38 @@ class DatedCapacities(NamedTuple):
     capacity_ah: Floats
 
 
-Labels = Capacities | DatedCapacities
+class SoleCapacity(NamedTuple):
+    """The capacity of a cell that was tested once."""
+
+    capacity_ah: Floats
+
+
+Labels = Capacities | DatedCapacities | SoleCapacity
+_WHEN = "does not say when each capacity was measured. Add a column 'cycle' or 'date'."
 
 
 def read_labels(
     source: TableSource, options: ReadOptions | None = None, unnamed: str | None = None
 ) -> dict[str, Capacities]:
-    """Read each cell's listed capacities by cycle. A row whose capacity is blank or NaN is no label.
+    """Read each cell's listed capacities by cycle. A row whose capacity is blank, NaN or 0 is no label.
 
     With `unnamed`, a table without a cell column is that one cell's.
     """
     table = read_table(source, _COLUMNS | {"cell": replace(_COLUMNS["cell"], required=unnamed is None)}, options)
-    return _by_cell(table, table.numbers["cycle"], "a cycle", unnamed)
+    return _by_cell(table, table.numbers["cycle"], "a cell, a cycle", unnamed)
 
 
 def _by_cell(table: SmallTable, places: Floats, wanted: str, unnamed: str | None = None) -> dict[str, Capacities]:
     cells = table.texts.get("cell") or [unnamed or ""] * len(places)
     readings, blanks = defaultdict(list), 0
     for row, (cell, place, capacity_ah) in enumerate(zip(cells, places, table.numbers["capacity_ah"], strict=True)):
-        if math.isnan(capacity_ah):
+        if math.isnan(capacity_ah) or capacity_ah == 0:
             blanks += 1
         elif cell and math.isfinite(place) and 0 < capacity_ah < math.inf:
             readings[cell].append((place, capacity_ah))
         else:
             raise CellgaugeError(
-                f"{table.place(row)}: a label needs a cell, {wanted} and a positive capacity. Correct or remove it."
+                f"{table.place(row)}: a label needs {wanted} and a positive capacity. Correct or remove it."
             )
     if blanks:
         notice(f"{table.source}: rows without a capacity were left out ({blanks}).")
@@ -83,19 +90,25 @@ def listed_labels(folder: Path, cells: Collection[str], options: ReadOptions) ->
         return {}
     reading = ReadOptions(encoding=options.encoding or _encoding_by_names(path, cells), decimal=options.decimal)
     table = read_table(path, _COLUMNS | {"cycle": replace(_COLUMNS["cycle"], required=False), "date": _DATE}, reading)
-    kind: type[Labels]
+    kind: Callable[[Floats, Floats], Labels]
     if "cycle" in table.numbers:
-        kind, listed = Capacities, _by_cell(table, table.numbers["cycle"], "a cycle")
+        kind, listed = Capacities, _by_cell(table, table.numbers["cycle"], "a cell, a cycle")
     elif "date" in table.texts:
-        kind, listed = DatedCapacities, _by_cell(table, _unix_time_s(table, options), "a date")
+        kind, listed = DatedCapacities, _by_cell(table, _unix_time_s(table, options), "a cell, a date")
     else:
-        raise CellgaugeError(f"{path} does not say when each capacity was measured. Add a column 'cycle' or 'date'.")
+        kind, listed = _sole, _by_cell(table, np.arange(len(table.texts["cell"]), dtype=float), "a cell")
+        if any(len(capacities.cycle) > 1 for capacities in listed.values()):
+            raise CellgaugeError(f"{path} {_WHEN}")
     labels = {name: kind(*capacities) for name in cells if (capacities := _labels_of(name, listed, cells))}
     if not labels:
         raise CellgaugeError(f"{path} names none of the cells. Use these names in its cell column: {', '.join(cells)}.")
     if unlisted := [name for name in cells if name not in labels]:
         notice(f"{path} does not list {', '.join(unlisted)}, so their capacity is measured from full discharges.")
     return labels
+
+
+def _sole(rows: Floats, capacity_ah: Floats) -> SoleCapacity:
+    return SoleCapacity(capacity_ah)
 
 
 def _unix_time_s(table: SmallTable, options: ReadOptions) -> Floats:
@@ -118,6 +131,10 @@ def by_cycle(labels: Labels, log: Log, cycle: Floats, place: str) -> Capacities:
     """
     if isinstance(labels, Capacities):
         return labels
+    if isinstance(labels, SoleCapacity):
+        if np.ptp(cycle) > HELD_CYCLES:
+            raise CellgaugeError(f"{place} has cycles {cycle.min():g} to {cycle.max():g}, and {LABEL_FILE} {_WHEN}")
+        return Capacities(cycle[:1], labels.capacity_ah.mean(keepdims=True))
     if log.unix_time_s is None or not (known := np.isfinite(log.unix_time_s)).any():
         raise CellgaugeError(f"{LABEL_FILE} lists dates, but {place} has none. Export its dates, or label it by cycle.")
     order = np.argsort(log.unix_time_s[known], kind="stable")

@@ -142,3 +142,71 @@ def test_charges_alone_are_numbered_and_give_soc(tmp_path, first, last):
     cell = read_dataset(tmp_path, 2.0).cells["A"]
     np.testing.assert_array_equal(cell.cycle, frame.truth)
     np.testing.assert_allclose(cell.soc, frame.soc, atol=0.002)
+
+
+def test_a_brief_discharge_leaves_a_log_one_of_charges(tmp_path):
+    frame = ageing().query("current_a > 0 and soc >= 0.4")
+    warming = pd.DataFrame({"time_s": 5.0 * np.arange(20), "current_a": -1.0, "voltage_v": 3.45, "soc": np.nan})
+    pd.concat([warming, frame]).drop(columns=["soc", "truth"]).to_parquet(tmp_path / "A.parquet")
+    label(tmp_path, capacities_ah=[2.0, 2.0, *CAPACITIES_AH[:-1]])
+    cell = read_dataset(tmp_path, 2.0, sign="charge-positive").cells["A"]
+    assert not cell.has_discharges
+    np.testing.assert_allclose(cell.soc[len(warming) :], frame.soc, atol=0.002)
+
+
+def one_test_each(folder, spoil=lambda frame: frame):
+    frame = ageing().query("truth == 1").drop(columns="truth")
+    for name in "ABC":
+        frame.to_parquet(folder / f"{name}.parquet")
+    spoil(frame).to_parquet(folder / "D.parquet")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "cause"),
+    [
+        (lambda frame: frame[:-350], "no discharge from full to empty"),
+        (lambda frame: frame[:-70], "no discharge from full to empty"),
+        (lambda frame: frame.query("soc < 0.6").assign(time_s=lambda f: 5.0 * np.arange(len(f))), "from full to empty"),
+        (lambda frame: frame.assign(current_a=0.0), "no charge or discharge"),
+    ],
+    ids=["cut midway", "cut near the end", "never filled", "dead channel"],
+)
+def test_a_test_that_stopped_short_gives_no_label(tmp_path, spoil, cause):
+    one_test_each(tmp_path, spoil)
+    assert list(read_with_warning(tmp_path, rf"D\.parquet has .*{cause}").cells) == ["A", "B", "C"]
+
+
+def test_a_cell_that_is_never_filled_has_no_soc(tmp_path):
+    charges = ageing().query("current_a > 0 and soc >= 0.4").drop(columns="truth")
+    for name in "ABCD":
+        (charges.query("soc < 0.7") if name == "D" else charges).to_parquet(tmp_path / f"{name}.parquet")
+    label(tmp_path, "ABCD")
+    cells = read_with_warning(tmp_path, "D: there is no full charge").cells
+    assert np.isnan(cells["D"].soc).all()
+    assert np.isfinite(cells["A"].soc).all()
+
+
+def test_cells_with_one_test_need_no_cycle_in_their_labels(tmp_path):
+    one_test_each(tmp_path)
+    (tmp_path / "capacity.csv").write_text("cell,capacity_ah\nA,2.0\nB,1.9\nC,1.8\nD,0.2\n")
+    cells = read_with_warning(tmp_path, r"D\.parquet moves more charge than its capacity of 0.2 Ah").cells
+    assert {name: set(cell.soh) for name, cell in cells.items()} == {"A": {1.0}, "B": {0.95}, "C": {0.9}}
+    (tmp_path / "capacity.csv").write_text("cell,capacity_ah\nA,2.0\nA,1.9\n")
+    with pytest.raises(CellgaugeError, match="'cycle' or 'date'"):
+        read_dataset(tmp_path, 2.0)
+
+
+def test_a_failed_test_that_is_listed_as_zero_is_no_label(tmp_path):
+    ageing().to_parquet(tmp_path / "A.parquet")
+    label(tmp_path, capacities_ah=[2.0, 1.96, 0, 1.88, 1.84, 1.8])
+    cell = read_with_warning(tmp_path, "without a capacity").cells["A"]
+    np.testing.assert_allclose(cell.soh[cell.cycle == 3], 0.96)
+
+
+def test_a_cell_whose_files_clash_is_left_out(tmp_path):
+    frame = ageing().assign(date=lambda frame: START + pd.to_timedelta(frame.time_s, "s"))
+    (tmp_path / "C").mkdir()
+    for name in ("A", "B", "C/first"):
+        frame.to_parquet(tmp_path / f"{name}.parquet")
+    frame.eval("voltage_v = voltage_v - 0.1").to_parquet(tmp_path / "C/second.parquet")
+    assert list(read_with_warning(tmp_path, "Left out: .*cover the same time").cells) == ["A", "B"]
