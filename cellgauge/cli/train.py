@@ -82,13 +82,15 @@ def train(
 def _show_training(training: "Training") -> None:
     from cellgauge.training.scoring.cross_validation import model_scores, scores_by_cell
     from cellgauge.training.scoring.metrics import listed_cells, listing_note
+    from cellgauge.training.soh.examples import MOST_FOLDS
 
     fit = training.fit
     split = "Each cell" if fit.health.split == "cell" else "There is one cell, so it is split by time. Each part"
+    shared = f", in {MOST_FOLDS} groups" if len(fit.cells) > MOST_FOLDS else ""
     scores, long = scores_by_cell(training.left_out), training.left_out[training.left_out.long]
     listed = scores.loc[listed_cells(scores[fit.bundle.manifest.regressor].to_dict())]
     show_table(
-        f"{split} left out in turn, on single long windows: RMSE in points.{listing_note(len(scores))}",
+        f"{split} left out in turn{shared}, on single long windows: RMSE in points.{listing_note(len(scores))}",
         ["Left out", "Mean", "Ridge", "Trees", "ELM", "PL-ELM", "ANN accuracy, %"],
         [*listed.itertuples(), ("Together", *model_scores(long).values())],
     )

@@ -21,7 +21,7 @@ LARGEST_DIP = 0.005
 
 _COLUMNS = {
     "soc": Column(("soc", "state of charge"), SHARE_UNITS),
-    "ocv": Column(("ocv", "open circuit voltage", "voc", "uoc", "voltage", "v", "u"), VOLTAGE_UNITS),
+    "ocv": Column(("ocv", "open circuit voltage", "voc", "uoc", "voltage", "cell voltage", "v", "u"), VOLTAGE_UNITS),
 }
 
 

@@ -17,7 +17,7 @@ from cellgauge.bundle.manifest import Manifest
 from cellgauge.data.log import Log
 from cellgauge.data.ocv_table import read_ocv_table
 from cellgauge.data.options import OptionsSource, read_options
-from cellgauge.data.read import read_log
+from cellgauge.data.read import logs_by_cell, open_log, read_log
 from cellgauge.data.screening import screen_log
 from cellgauge.data.tables.opening import TableSource
 from cellgauge.errors import CellgaugeError
@@ -76,7 +76,7 @@ def fit_cell(
     ----------
     logs
         Slow runs, pulse tests or drive cycles of one cell type, at any temperatures, as paths, DataFrames or `Log`s.
-        Without `ocv_table`, each starts full or by charging from empty. Or telemetry, a log for each vehicle.
+        Without `ocv_table`, each starts full or by charging from empty. Or telemetry: a log or an ID for each vehicle.
     capacity_ah
         SOC's denominator: SOC is 1 at full, and 0 once this much has been drawn. Leave it out for telemetry.
     rated_capacity_ah
@@ -148,7 +148,8 @@ def characterise(
         # The gauge takes the polarisation at half charge, so whatever changes with SOC has to be in the OCV.
         candidates = {name: replace(candidate, by_soc=False) for name, candidate in candidates.items()}
     progress("Reading the logs")
-    logs = _named_apart([read_log(source, options=options) for source in sources])
+    read = [(source, log) for source in sources for log in _read(source, options, several=basis.bms)]
+    logs = _named_apart([log for _, log in read])
     ranking = rank_structures(logs, given_ah, candidates, gap_s, progress, basis) if structure == BEST else None
     progress(f"Fitting the cell to {sum(map(len, logs)):,} samples")
     fit = cell_fit.fit_cell(logs, given_ah, candidates[ranking.scores[0].name if ranking else structure], gap_s, basis)
@@ -160,7 +161,7 @@ def characterise(
         power=PowerLimits.from_logs(list(map(_awake, accepted)) if basis.bms else accepted, given_ah, **chosen),
         health=HealthSpec() if rated_capacity_ah is None else _measured_prior(fit, rated_ah),
         soc_reference="bms" if basis.bms else None,
-        data_sha256={log.name: _sha256(source, log) for source, log in zip(sources, logs, strict=True)},
+        data_sha256={log.name: _sha256(source, log) for (source, _), log in zip(read, logs, strict=True)},
     )
     bundle = Bundle(manifest, (fit.model,))
     if basis.bms:
@@ -172,6 +173,15 @@ def characterise(
         progress("Plotting")
         _save_plot(fit, plot)
     return Characterisation(bundle, fit, ranking)
+
+
+def _read(source: LogSource, options: OptionsSource, several: bool) -> list[Log]:
+    """A source's log or, with `several`, a log for each ID in it."""
+    if not several or isinstance(source, Log):
+        return [read_log(source, options=options)]
+    reader = open_log(source, options=options)
+    logs = list(logs_by_cell(reader.chunks()).values())
+    return logs if len(logs) > 1 or reader.options.cell else [replace(logs[0], name=reader.name)]
 
 
 def _capacities_ah(capacity_ah: float | None, rated_capacity_ah: float | None) -> tuple[float, float]:

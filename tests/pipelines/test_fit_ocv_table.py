@@ -74,6 +74,7 @@ def test_the_table_of_another_battery_is_refused(cell_logs):
     "text",
     [
         "soc,ocv_v\n0,3\n0.25,3.5\n0.5,3.7\n0.75,3.9\n1,4.2\n",
+        "SOC (%);Cell voltage (V)\n100;4.2\n75;3.9\n50;3.7\n25;3.5\n0;3\n",
         "SOC (%);Voltage (mV)\n100;4200\n75;3900\n50;3700\n25;3500\n0;3000\n",
         "Cell A\nState of charge;OCV\n0;3,0\n25;3,5\n50;3,7\n75;3,9\n100;4,2\n;\n",
         "soc,ocv\n0,3000\n25,3500\n50,3690\n50,3710\n75,3900\n100,4200\n",

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import cellgauge
@@ -69,6 +70,28 @@ def test_codes_for_no_data_and_a_correction_by_the_bms_change_nothing(fitted):
     assert found.ranges["soc"] == pytest.approx(fitted.fit.ranges["soc"], abs=0.02)
 
 
+@pytest.mark.parametrize(
+    "coarsen",
+    [lambda soc: 5 * (soc / 5).round(), lambda soc: soc.where(soc.index % 30 == 10).ffill()],
+    ids=["steps of 5 points", "refreshed every 5 minutes"],
+)
+def test_a_coarse_soc_still_shows_the_capacity(coarsen):
+    log, true_soc = car(0.85, days=3)
+    log[BMS_SOC] = coarsen(log[BMS_SOC].where(log[BMS_SOC] > 0))
+    (found,) = fit(log, structure="rint").fit.logs
+    assert found.capacity_ah == pytest.approx(0.85 * RATED_AH, rel=0.02)
+    assert np.sqrt(np.mean((found.soc - np.interp(found.time_s, log[TIME], true_soc)) ** 2)) < 0.02
+
+
+def test_one_table_may_hold_several_vehicles(tmp_path):
+    cars = [car(soh, days=2)[0].assign(vehicle_id=name) for name, soh in (("new", 0.98), ("old", 0.8))]
+    pd.concat(cars).sort_values(TIME, kind="stable").to_csv(tmp_path / "fleet.csv", index=False)
+    found = fit(tmp_path / "fleet.csv", structure="rint")
+    sohs = {log.name: log.capacity_ah / RATED_AH for log in found.fit.logs}
+    assert sohs == pytest.approx({"new": 0.98, "old": 0.8}, abs=0.01)
+    assert set(found.bundle.manifest.data_sha256) == {"new", "old"}
+
+
 def test_a_gauge_that_its_own_logs_contradict_trusts_the_voltage_less(fitted):
     log, bundle = cellgauge.read_log(car(0.92)[0]), fitted.bundle
     assert with_true_interval(bundle, [log], [0.92 * RATED_AH]) is bundle
@@ -95,6 +118,7 @@ def test_the_structures_are_ranked_on_telemetry_too():
     [
         (lambda log: log.drop(columns=BMS_SOC), "no reading of its BMS's SOC.*--column soc=NAME"),
         (lambda log: log.assign(**{BMS_SOC: 100 - log[BMS_SOC]}), "falls as it charges"),
+        (lambda log: log.assign(**{BMS_SOC: 1.3 * log[BMS_SOC]}), r"to 1\.[12]\d, which is impossible"),
         (lambda log: log.assign(**{BMS_SOC: 55.0}), "never moves steadily"),
         (lambda log: log.assign(**{CURRENT: 2 * log[CURRENT]}), "by its SOC log holds 27"),
     ],

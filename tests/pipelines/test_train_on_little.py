@@ -83,6 +83,7 @@ def test_many_cells_with_one_test_each_get_a_short_summary(cells, tmp_path, cli)
     assert len(tests) > 30
     assert printed.count("used") == page.count(">used") == 5
     assert f"worst 5 of {len(tests)} cells" in printed
+    assert "left out in turn, in 6 groups" in printed
     assert "All cells" in page
     mean, *_, plelm, _ = next(line for line in printed.splitlines() if "Together" in line).split()[1:]
     assert float(plelm) < 0.7 * float(mean)

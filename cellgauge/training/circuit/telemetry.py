@@ -13,12 +13,17 @@ import numpy as np
 from scipy import ndimage
 
 from cellgauge._types import Floats
+from cellgauge.cell.model import OCV_SOC
 from cellgauge.data.datasets.cycles import find_phases, step_charge_ah
 from cellgauge.data.screening import Screened
 from cellgauge.errors import CellgaugeError
 
 JUMP_SOC = 0.025
 """A step of the BMS's SOC that is this much more than any likely capacity explains is a correction, or unseen use."""
+CAUGHT_UP = (0.7, 1.6)
+"""An SOC that is coarse or seldom refreshed steps by about this multiple of the count since it last changed."""
+MOST_IMPOSSIBLE_SHARE = 0.005
+"""Up to this share of samples with an impossible SOC are left out. More show that the scale is wrong."""
 SPIKE_SAMPLES = 7
 """A reading that is far from the median of this many is a code for no data."""
 LEAST_SPAN, FEWEST_SAMPLES = 0.1, 10
@@ -44,7 +49,13 @@ def follow_bms(screened: Screened, rated_capacity_ah: float) -> tuple[Screened, 
     """The samples whose SOC the BMS places, that SOC, and the battery's present capacity."""
     capacity_ah = present_capacity_ah(screened, rated_capacity_ah)
     soc = smoothed_soc(screened, capacity_ah)
-    kept = np.flatnonzero(np.isfinite(soc))
+    impossible = (soc < OCV_SOC[0]) | (soc > OCV_SOC[-1])
+    if impossible.mean() > MOST_IMPOSSIBLE_SHARE:
+        raise CellgaugeError(
+            f"The SOC of {screened.log.name} would run from {np.nanmin(soc):.2f} to {np.nanmax(soc):.2f}, which is "
+            "impossible. Name a column that runs from 0 to 100% with --column soc=NAME, or rescale this one."
+        )
+    kept = np.flatnonzero(np.isfinite(soc) & ~impossible)
     # What was left out becomes a gap. A clock's reset makes a step infinite, which a difference of sums cannot take.
     step_s = np.add.reduceat(screened.step_s[: kept[-1] + 1], np.r_[0, kept[:-1] + 1])
     gap = screened.gap[kept] | (np.diff(kept, prepend=kept[0] - 1) > 1)
@@ -140,6 +151,10 @@ def _jumps(soc: Floats, moved: Floats) -> np.ndarray:
     known, jumps = np.flatnonzero(np.isfinite(soc)), np.zeros(len(soc), bool)
     explained = np.diff(np.cumsum(np.abs(moved))[known]) / LEAST_SOH
     jumps[known[1:]] = np.abs(np.diff(soc[known])) > JUMP_SOC + explained
+    changes = known[np.diff(soc[known], prepend=np.inf) != 0]
+    counted = np.diff(np.cumsum(moved)[changes])
+    stepped, (least, most) = np.diff(soc[changes]) * np.sign(counted), np.outer(CAUGHT_UP, np.abs(counted))
+    jumps[changes[1:][(least < stepped) & (stepped < most)]] = False
     return jumps
 
 
