@@ -2,9 +2,9 @@
 
     CELLGAUGE_DATA=data python experiments/soh_accuracy.py [--rows nasa rw26] [--work DIR]
 
-Each cell is left out in turn, or a third of them at a time if there are many, and the errors are pooled. rw26 and lfp_k2
-are one cell each, so they are split by time: training gets the life up to the middle capacity label, and the rest is
-scored. The demo's cells are simulated.
+Each cell is left out in turn, or a third of them at a time if there are many, and the errors are pooled. rw26 and
+lfp_k2 are one cell each, so they are split by time: training gets the life up to the middle capacity label, and the
+rest is scored. The demo's cells are simulated.
 Bundles, reports and the MLflow store go in the work folder. Bundles there are reused, so empty it after a change.
 """
 

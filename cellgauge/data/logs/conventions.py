@@ -208,6 +208,10 @@ class Conventions(Timing):
         open_to_doubt = self.known is GENERIC and not self.options.sign
         with_steps = DRIFT_WITH_STEPS if open_to_doubt else STATED_DRIFT_WITH_STEPS
         alone = DRIFT_ALONE if open_to_doubt else STATED_DRIFT_ALONE
+        plain_drift = max(along, against) > max(DRIFT_DOMINANCE * min(along, against), alone)
+        if plain_drift and not evidence.has_both_signs(current):
+            # In a log of charges alone, the large steps lead from one session's taper to the next one's emptier cell.
+            response = np.sign(along - against)
         by_steps = response < REVERSED_RESPONSE and (steps >= FEWEST_CURRENT_STEPS or against > max(along, with_steps))
         by_drift = response <= 0 and against > max(DRIFT_DOMINANCE * along, alone)
         if by_steps or by_drift:

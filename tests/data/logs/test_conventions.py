@@ -118,3 +118,14 @@ def test_files_are_joined_by_their_clocks_without_overlap(dated):
 def test_two_cells_are_not_joined():
     with pytest.raises(CellgaugeError, match="not one cell's"):
         join_parts([part(0, 100), part(10, 200, offset_v=0.1)], "cell")
+
+
+@pytest.mark.parametrize("names", [LOGGER, BDF])
+def test_the_steps_between_charging_sessions_do_not_show_the_sign(names):
+    current_a = np.tile(np.r_[np.ones(60), np.geomspace(1, 0.05, 30)], 8)
+    voltage_v = np.tile(np.r_[np.linspace(3.6, 4.2, 60), np.full(30, 4.2)], 8)
+    time_s = 30.0 * np.arange(720) + 86400 * np.repeat(np.arange(8), 90)
+    np.testing.assert_array_equal(read_log(table(names, time_s, current_a, voltage_v)).current_a, current_a)
+    with pytest.warns(CellgaugeWarning, match="voltage falls when the current is positive"):
+        log = read_log(table(names, time_s, -current_a, voltage_v))
+    np.testing.assert_array_equal(log.current_a, current_a if names == LOGGER else -current_a)
