@@ -18,6 +18,7 @@ from cellgauge.training.scoring.metrics import precision_and_recall, rmse_points
 
 LENGTH_STEP = 0.1
 FEWEST_PER_LENGTH = 5
+LEGEND_ROOM = 0.4
 FEWEST_CYCLES, MOST_LINES, MOST_DOTS = 4, 10, 1500
 DAY_S, HOURS_SHOWN, LEGEND_POINTS = 86400, 12, 8
 
@@ -165,6 +166,8 @@ def draw_resistance(panel: Axes, circuits: Sequence[CellModel]) -> None:
     """Each class's resistance to a lasting current."""
     totals = [1000 * typical_resistance_ohm(circuit).sum(axis=0) for circuit in circuits]
     _draw_classes(panel, TABLE_SOC, totals, "R0 and branches together, mΩ")
+    low, high = panel.get_ylim()
+    panel.set_ylim(low, high + LEGEND_ROOM * (high - low))
 
 
 def _draw_classes(panel: Axes, soc: np.ndarray, curves: Sequence[np.ndarray], label: str) -> None:
