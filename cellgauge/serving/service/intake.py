@@ -22,6 +22,8 @@ GROUP_SAMPLES = 5000
 """A group stops growing here, which keeps its first request from waiting long."""
 
 _FIRST_PAUSE_S, _LONGEST_PAUSE_S = 0.005, 0.5
+_BETWEEN_TURNS_S = 0.15
+"""A batch holds its other cells while it queues for a locked one. For this long after, no retry takes them."""
 
 Result = TypeVar("Result")
 
@@ -146,11 +148,12 @@ async def _when_unlocked(
     """Run a write in a thread until no lock is in its way. Retries take turns if each holds a connection a while."""
     pause_s = 0.0
     while True:
-        try:
-            async with turn if pause_s else nullcontext():
+        async with turn if pause_s else nullcontext():
+            try:
                 return await asyncio.to_thread(write)
-        except LockedError:
-            if time.monotonic() > deadline_s:
-                raise
-        pause_s = min(max(2 * pause_s, _FIRST_PAUSE_S), _LONGEST_PAUSE_S)
-        await asyncio.sleep(pause_s)
+            except LockedError:
+                if time.monotonic() > deadline_s:
+                    raise
+            pause_s = min(max(2 * pause_s, _FIRST_PAUSE_S), _LONGEST_PAUSE_S)
+            await asyncio.sleep(min(pause_s, _BETWEEN_TURNS_S))
+        await asyncio.sleep(max(pause_s - _BETWEEN_TURNS_S, 0.0))

@@ -157,7 +157,8 @@ def test_on_postgresql_only_a_locked_cells_own_requests_wait(serve, postgresql, 
         waiting = [pool.submit(send, "locked", 10) for _ in range(12)]  # more than there are connections
         bulk = [pool.submit(send_bulk, 0) for _ in range(12)]
         time.sleep(0.5)
-        assert [send(name, start)["accepted"] for name in "ab" for start in (10, 20, 30)] == [10] * 6
+        # The bulk requests keep coming back for "a". If it is seldom free, they give up before this ends.
+        assert [send(name, start)["accepted"] for name in "ab" for start in range(10, 310, 10)] == [10] * 60
         assert client.get("/v1/cells/locked").json()["samples"] == 10
         assert not any(request.done() for request in (*waiting, *bulk))
         other.rollback()
