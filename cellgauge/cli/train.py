@@ -82,7 +82,7 @@ def train(
 def _show_training(training: "Training") -> None:
     from cellgauge.training.scoring.cross_validation import model_scores, scores_by_cell
     from cellgauge.training.scoring.metrics import listed_cells, listing_note
-    from cellgauge.training.soh.examples import MOST_FOLDS
+    from cellgauge.training.settings import MOST_FOLDS
 
     fit = training.fit
     split = "Each cell" if fit.health.split == "cell" else "There is one cell, so it is split by time. Each part"

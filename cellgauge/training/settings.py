@@ -11,6 +11,9 @@ from cellgauge.data.tables.text import read_toml
 from cellgauge.errors import CellgaugeError
 from cellgauge.estimators.power.limits import check_limit
 
+MOST_FOLDS = 6
+"""Cross-validation leaves out each cell in turn, or this many groups of cells."""
+
 
 class Settings(BaseModel):
     """The keys of the configuration file. `docs/training.md` explains each."""

@@ -15,7 +15,7 @@ from cellgauge.plots.scores import draw_soc
 from cellgauge.training.scoring.evaluation import SETTLE_S, CellScore, Evaluation
 from cellgauge.training.scoring.metrics import MOST_LISTED_CELLS, soh_figures
 from cellgauge.training.scoring.pieces import PARTIAL_HIGHEST, PARTIAL_LOWEST
-from cellgauge.training.soh.examples import MOST_FOLDS
+from cellgauge.training.settings import MOST_FOLDS
 
 _DEMO_CELLS = Path(__file__).resolve().parents[2] / "pipelines" / "demo_cells"
 _CELL_COLUMNS = {

@@ -21,6 +21,7 @@ from cellgauge.data.screening import Screened
 from cellgauge.features.windows import DRAWN, EXPERT, WindowSpec, find_windows
 from cellgauge.models.experts import rows_of
 from cellgauge.training.parallel import Mapper
+from cellgauge.training.settings import MOST_FOLDS
 
 WINDOWS_PER_EXPERT = 4500
 WHOLE_SHARE = 0.2
@@ -64,8 +65,6 @@ class Disturbance:
 NO_SPREAD = Disturbance(0.0, 0.0, 0.0, 0.0)
 SPREADS = (Disturbance(0.01, 0.02, 0.04, 0.002), Disturbance(0.01, 0.02, 0.1, 0.01))
 """For cells that are much alike, and for cells that are not. Cross-validation weighs the two."""
-
-MOST_FOLDS = 6
 
 
 @dataclass(frozen=True, eq=False)
