@@ -37,7 +37,8 @@ def model_source(bundle: Bundle, name: str) -> str:
         ),
     ]
     model = {"name": name, "bundle_id": Code(f"UINT64_C(0x{bundle.id})")} | fields_of(gauge.constants)
-    model |= {"learned": bool(model["learned"]), "circuits": Code("circuits"), "edge_count": len(gauge.class_edges)}
+    model |= {flag: bool(model[flag]) for flag in ("learned", "characterised")}
+    model |= {"circuits": Code("circuits"), "edge_count": len(gauge.class_edges)}
     model |= {part: _bounds(gauge.constants[part]) for part in ("sample_limits", "ranges", "covered")}
     model["coldest_c"] = float(gauge.constants["coldest_c"])
     model["reference"] = Code(f"&circuits[{reference}]")

@@ -44,6 +44,7 @@ class Gauge:
         self.constants = self._packed[0]
         self.constants["rated_capacity_ah"] = manifest.rated_capacity_ah
         self.constants["learned"] = manifest.windows is not None
+        self.constants["characterised"] = manifest.characterised_ranges is not None
         for name in ("sample_limits", "ranges", "windows", "knee", "health"):
             if part := getattr(manifest, name):
                 self.constants[name] = part.pack()

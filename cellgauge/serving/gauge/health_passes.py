@@ -43,7 +43,7 @@ DOUBT_PER_NOVELTY = 0.5
 """What less novelty adds to a window's deviation, in units of the prior's."""
 STRANGE_NOVELTY, STRANGENESS_WINDOWS, DOUBT_PER_STRANGENESS = 0.15, 50.0, 1.0
 """Where many of the last windows were novel, the duty is not the lab's, and familiar ones are doubted too. That
-holds for charges and discharges apart, unless the OCV fits well enough to do without both."""
+holds for charges and discharges apart, unless a characterised cell's OCV fits well enough to do without both."""
 MOST_MISFIT = 3.0
 """An OCV fit closer than this shows that the circuit covers the duty, even if the models do not."""
 
@@ -103,15 +103,16 @@ def _check_sensors(state: Record, constants: Record, row: Record, first: bool) -
 
 
 @kernel
-def _weigh_window(state: Record, spec: Record, row: Record, evidence: Floats) -> None:
+def _weigh_window(state: Record, constants: Record, row: Record, evidence: Floats) -> None:
     soh, soh_std, novelty = evidence[SOH], evidence[SOH_STD], evidence[NOVELTY]
-    charging = row.direction > 0
+    spec, charging = constants.health, row.direction > 0
     state.unfamiliar = state.run_left_range or not novelty <= NOVELTY_LIMIT
     strange, side = state.unfamiliar or novelty > STRANGE_NOVELTY, 1 if charging else 0
     state.strangeness[side] += ((1.0 if strange else 0.0) - state.strangeness[side]) / STRANGENESS_WINDOWS
     state.health.strange_duty = max(state.strangeness[0], state.strangeness[1])
     if not state.unfamiliar and math.isfinite(soh + soh_std):
-        strangeness = state.health.strange_duty if state.circuit_fits else state.strangeness[side]
+        can_do_without = constants.characterised and state.circuit_fits
+        strangeness = state.health.strange_duty if can_do_without else state.strangeness[side]
         doubt = spec.prior_std * (DOUBT_PER_NOVELTY * novelty + DOUBT_PER_STRANGENESS * strangeness**2)
         add_window(state.health, spec, charging, row.nested, soh, soh_std, doubt)
 
@@ -167,7 +168,7 @@ def track_health(
             if not row.flags & BAD_SAMPLE:
                 _weigh_sample(state, constants, row)
             if row.window >= 0:
-                _weigh_window(state, spec, row, evidence[row.window])
+                _weigh_window(state, constants, row, evidence[row.window])
             if state.out_of_range or (state.unfamiliar and not state.circuit_fits):
                 row.flags |= OUT_OF_RANGE
             now = health_now(state.health, spec)

@@ -23,6 +23,7 @@ CONSTANTS = np.dtype(
     [
         ("rated_capacity_ah", "f8"),
         ("learned", "i8"),
+        ("characterised", "i8"),  # the reference circuit comes from tests of its own, not from ageing cycles
         ("sample_limits", SAMPLE_LIMITS),
         ("ranges", RANGES),  # of the data that the models and the knee were learned from
         ("covered", RANGES),  # the same, with the characterisation

@@ -1,5 +1,6 @@
 """The command, the programs that it writes, and the library's interface."""
 
+import re
 import shutil
 import subprocess
 from dataclasses import replace
@@ -92,7 +93,7 @@ def test_replay_names_a_mistake(built, cell_bundle, text, options, message):
 def test_the_self_test_fails_once_the_library_changes(built, bundle, tmp_path):
     folder = shutil.copytree(built(bundle).folder, tmp_path / "gauge")
     source = folder / "cellgauge_constants.h"
-    source.write_text(source.read_text().replace("NESTED_SHARE 0.65f", "NESTED_SHARE 0.95f"))
+    source.write_text(re.sub(r"NESTED_SHARE \S+", "NESTED_SHARE 0.2f", source.read_text()))
     done = subprocess.run(["make", "-C", folder, "check", QUICK], capture_output=True, text=True)
     assert (done.returncode != 0, "FAILED at vector" in done.stdout) == (True, True)
 

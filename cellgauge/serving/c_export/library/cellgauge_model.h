@@ -103,6 +103,7 @@ typedef struct {
     uint64_t bundle_id;
     float rated_capacity_ah;
     bool learned; /* false for a `fit-cell` bundle, which has neither regressor nor classifier */
+    bool characterised; /* the reference circuit comes from tests of its own, not from ageing cycles */
     cg_sample_limits sample_limits;
     cg_ranges ranges; /* of the data that the models and the knee were learned from */
     cg_window_spec windows;

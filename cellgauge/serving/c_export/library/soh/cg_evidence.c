@@ -72,7 +72,7 @@ CG_OWN_FRAME static void weigh_window(cellgauge_state *state, const cellgauge_mo
     *strangeness += ((strange ? 1.0f : 0.0f) - *strangeness) / CG_STRANGENESS_WINDOWS;
     state->health.strange_duty = cg_max(state->strangeness[0], state->strangeness[1]);
     if (!state->unfamiliar && isfinite(window.soh + window.std)) {
-        const float duty = state->circuit_fits ? state->health.strange_duty : *strangeness;
+        const float duty = model->characterised && state->circuit_fits ? state->health.strange_duty : *strangeness;
         const float doubt = CG_DOUBT_PER_NOVELTY * novelty + CG_DOUBT_PER_STRANGENESS * cg_square(duty);
         cg_add_window(&state->health, &model->health, charging, nested, window, model->health.prior_std * doubt);
     }
