@@ -5,7 +5,16 @@ from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
-from cellgauge.data.logs.formats import BDF_NAMES, COMMON_NAMES, DOUBTFUL_ID_NAMES, FORMATS, GENERIC, Format, fits
+from cellgauge.data.logs.formats import (
+    BDF_NAMES,
+    BMS_THERMOMETER_NAMES,
+    COMMON_NAMES,
+    DOUBTFUL_ID_NAMES,
+    FORMATS,
+    GENERIC,
+    Format,
+    fits,
+)
 from cellgauge.data.logs.qualified import CHARGING, DISCHARGING, qualified_columns
 from cellgauge.data.options import ReadOptions
 from cellgauge.data.tables.layout import zone_in
@@ -57,9 +66,21 @@ class SourceColumn(NamedTuple):
 
 def is_log_header(header: tuple[str, ...], options: ReadOptions) -> bool:
     """Whether a row names a clock and a current."""
-    given = {role for role, name in options.columns.items() if _named(header, name)}
-    found = {role: role in given or bool(_find(header, _ANY_NAME[role], role)) for role in ("current", *CLOCK_ROLES)}
-    return found.pop("current") and any(found.values())
+    return _has_role(header, "current", options) and names_clock(header, options)
+
+
+def names_clock(header: tuple[str, ...], options: ReadOptions) -> bool:
+    """Whether a row names a time or a date, as a block of settings does not."""
+    return any(_has_role(header, role, options) for role in CLOCK_ROLES)
+
+
+def is_bms_thermometer(source: SourceColumn) -> bool:
+    """Whether a column is named as one of a BMS's thermometers."""
+    return bool(_find((source.label,), BMS_THERMOMETER_NAMES, "temperature"))
+
+
+def _has_role(header: tuple[str, ...], role: str, options: ReadOptions) -> bool:
+    return bool(_named(header, options.columns.get(role) or "") or _find(header, _ANY_NAME[role], role))
 
 
 def match_columns(
@@ -125,6 +146,8 @@ def _guesses(table: Table, chosen: Mapping[str, Match], roles: list[str], requir
     guesses = {}
     for role, (best, *others) in ((role, matches) for role, matches in found.items() if matches):
         if others and others[0].rank == best.rank and role not in ("temperature", "soc"):
+            if role == "voltage" and not require_voltage:
+                continue
             raise CellgaugeError(
                 f"{table.source}: {table.header[best.column]!r} and {table.header[others[0].column]!r} could both be "
                 f"the {role}. Choose with --column {role}=NAME."

@@ -210,8 +210,10 @@ class Conventions(Timing):
         alone = DRIFT_ALONE if open_to_doubt else STATED_DRIFT_ALONE
         plain_drift = max(along, against) > max(DRIFT_DOMINANCE * min(along, against), alone)
         if plain_drift and not evidence.has_both_signs(current):
-            # In a log of charges alone, the large steps lead from one session's taper to the next one's emptier cell.
-            response = np.sign(along - against)
+            # In a log of charges alone, a rise in load leads from one session's taper to the next one's emptier cell.
+            # A fall in load can be trusted, even over the drift, which may be the recovery after each pulse.
+            on_release, releases = evidence.step_response(current, voltage, releases_only=True)
+            response = on_release if releases else np.sign(along - against)
         by_steps = response < REVERSED_RESPONSE and (steps >= FEWEST_CURRENT_STEPS or against > max(along, with_steps))
         by_drift = response <= 0 and against > max(DRIFT_DOMINANCE * along, alone)
         if by_steps or by_drift:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from cellgauge._types import Floats
 from cellgauge.data.logs.clocks import DAY_S
-from cellgauge.data.logs.columns import CLOCK_ROLES, SourceColumn
+from cellgauge.data.logs.columns import CLOCK_ROLES, SourceColumn, is_bms_thermometer
 from cellgauge.data.logs.faults import current_codes
 from cellgauge.data.logs.formats import Format
 from cellgauge.data.logs.long_form import LongTable
@@ -21,7 +21,7 @@ from cellgauge.data.tables.delimited import DelimitedTable
 from cellgauge.data.tables.layout import zone_in
 from cellgauge.data.tables.names import AMPERE, CLOCK_FACE, PERCENT, ROLE_UNITS, SECOND, in_base_unit, name_key
 from cellgauge.data.tables.numbers import is_missing
-from cellgauge.data.tables.table import Batch, Table, to_floats
+from cellgauge.data.tables.table import Batch, MemoryTable, ParquetTable, Table, to_floats
 from cellgauge.data.tables.text import tidy_names
 from cellgauge.errors import CellgaugeError, notice
 
@@ -201,17 +201,25 @@ class Decoder:
                 self.date_period_s = DAY_S
 
     def _holds_amounts(self, role: str) -> bool:
-        """Whether a column of numbers is read as text. The SOC always is, so that nothing in it can stop a log."""
+        """Whether a column of numbers is read as text, because it may hold units or words."""
         source = self.sources[role]
         example = self.table.text_example(source.column) if ROLE_UNITS.get(role) else None
         if unit := example and unit_in(example, ROLE_UNITS[role]):
             base = next(iter(ROLE_UNITS[role].values()))
             self.sources[role] = source._replace(unit=source.unit or (unit if role == "soc" else base))
-        return bool(unit) or (role == "soc" and (example is not None or isinstance(self.table, DelimitedTable)))
+        if isinstance(self.table, MemoryTable | ParquetTable):
+            may_hold_words = not self.table.is_numeric(source.column)
+        else:
+            may_hold_words = example is not None or isinstance(self.table, DelimitedTable)
+        return bool(unit) or (may_hold_words and self._tolerates_words(role))
+
+    def _tolerates_words(self, role: str) -> bool:
+        """A BMS writes a word where it has no SOC or temperature, and that must not stop the log."""
+        return role == "soc" or (role == "temperature" and is_bms_thermometer(self.sources[role]))
 
     def _read_amounts(self, batch: Batch, role: str) -> Floats:
         column, label, unit = self.sources[role]
-        unit, place = unit or self._usual_units.get(role), None if role == "soc" else batch.place
+        unit, place = unit or self._usual_units.get(role), None if self._tolerates_words(role) else batch.place
         return parse_amounts(batch.texts[column], label, ROLE_UNITS[role], unit, self.options.decimal, place)
 
     def _drop_row_ids(self) -> None:

@@ -87,7 +87,7 @@ def step_correlation(current: Floats, voltage: Floats) -> float:
     return best if abs(best) - abs(second) > LAG_MARGIN else 0.0
 
 
-def step_response(current: Floats, voltage: Floats) -> tuple[float, int]:
+def step_response(current: Floats, voltage: Floats, *, releases_only: bool = False) -> tuple[float, int]:
     """How the voltage follows large steps in current, from 1 (with them) to -1, and the number of such steps.
 
     Some loggers read the voltage a sample late, so the response is taken over both one and two samples.
@@ -96,6 +96,8 @@ def step_response(current: Floats, voltage: Floats) -> tuple[float, int]:
     once, twice, usual_v = jump[:-1], jump[:-1] + jump[1:], level(voltage)
     large = (np.abs(step) > LARGE_STEP * peak(current)) & (np.abs(once) + np.abs(twice) < LARGEST_RESPONSE * usual_v)
     large &= np.abs(twice) > max(SMALLEST_RESPONSE * usual_v, NOISE_MARGIN * level(jump, NOISE_QUANTILE))
+    if releases_only:
+        large &= np.diff(np.abs(current))[:-1] < 0
     if not large.any():
         return 0.0, 0
     scores = [

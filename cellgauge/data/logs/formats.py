@@ -28,6 +28,12 @@ BDF_NAMES = {
 }
 """Each field of a log, with its label and its snake-case name in the Battery Data Format, which lacks the last."""
 
+BMS_THERMOMETER_NAMES = (
+    "cell temperature 1, cell temp 1, battery temperature 1, battery temp 1, battery t1, pack t1, "
+    "max cell temperature, max cell temp, bcell max temp"
+)
+"""A word in such a column, such as OPEN, is a lost reading."""
+
 COMMON_NAMES = {
     "time": "test time, total time, elapsed time, time elapsed, elapsed, run time, time, relative time, rel time, "
     "uptime, seconds, secs, millis, micros, timeus, timems, time since boot, time boot, t, zeit, "
@@ -35,7 +41,7 @@ COMMON_NAMES = {
     "step_time": "step time",
     "date": "unix time, date time, timestamp, date and time, absolute time, real time, system time, unix timestamp, "
     "epoch time, time unix, posix time, epoch, unix, utc time, utc, local time, ts, recorded at, "
-    "created at, last changed, last updated, device time, date, zeitstempel, datum, 日時, 绝对时间, 系统时间, 日期",
+    "created at, date, zeitstempel, datum, 日時, 绝对时间, 系统时间, 日期, last changed, last updated, device time",
     "current": "current, cell current, battery current, batt current, bat current, pack current, current measured, "
     "measured current, curr, cur, amps, amperes, i, i cell, i batt, i bat, i pack, strom, courant, corriente, "
     "pack amps, battery amps, total current, bms current, hv current, total cur, batt i, bat i, "
@@ -48,8 +54,7 @@ COMMON_NAMES = {
     "surface temperature t1, temperature t1, cell temperature, cell temp, "
     "battery temperature, battery temp, batt temp, bat temp, surface temp, temperature measured, temperature, temp, "
     "temperature 1, temp 1, pack temperature, pack temp, t cell, t batt, t bat, t1, t, temperatur, temperatura, "
-    "cell temperature 1, cell temp 1, battery temperature 1, battery temp 1, battery t1, pack t1, "
-    "max cell temperature, max cell temp, bcell max temp, 温度",
+    f"{BMS_THERMOMETER_NAMES}, 温度",
     "ambient": "ambient temperature, ambient temp, environment temperature, chamber temperature, chamber temp, "
     "ambient, t ambient, t amb, t env, 环境温度",
     "cycle": "cycle count, cycle index, cycle number, cycle no, cycle num, cycle id, cycle, cyc, zyklus, 循环号, 循环",
@@ -237,7 +242,8 @@ FORMATS = (
     ),
     Format(
         "PX4",
-        r"\A(?=.*^timestamp$)(?=.*^voltage.v$).*^(discharged.mah|cell.count|(voltage|current).(filtered|average).[av])$",
+        r"\A(?=.*^timestamp$)(?=.*^voltage.v$)"
+        r"((?=.*^remaining$).*^(discharged.mah|cell.count)$|.*^(voltage|current).(filtered|average).[av]$)",
         {"time": "timestamp", "soc": "remaining"},
         {"time": MICROSECOND, "soc": FRACTION},
         logger=True,

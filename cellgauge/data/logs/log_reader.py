@@ -13,7 +13,7 @@ from cellgauge.data.log import Log
 from cellgauge.data.logs.arranging import Columns, arranged, needs_arranging, sensors_are_apart
 from cellgauge.data.logs.assembly import Assembler, Calendar
 from cellgauge.data.logs.batteries import alternation, names_batteries
-from cellgauge.data.logs.columns import has_doubtful_id, is_log_header, match_columns
+from cellgauge.data.logs.columns import has_doubtful_id, is_log_header, match_columns, names_clock
 from cellgauge.data.logs.conventions import Conventions
 from cellgauge.data.logs.decoding import HALVES, Carried, Decoder, Rows
 from cellgauge.data.logs.faults import Faults
@@ -44,9 +44,7 @@ class LogReader:
         self.name, self.options = name, options
         self.carried: dict[str, list[Floats]] = {key: [] for key in carried}
         """The further columns that were asked for, with the same rows as each chunk so far."""
-        self.table: Table = open_table(
-            source, lambda header: is_log_header(header, options) or is_long_header(header), options
-        )
+        self.table: Table = open_table(source, self._is_header, options)
         with self._reading():
             if is_long_header(self.table.header) and not is_log_header(self.table.header, options):
                 self.table = LongTable(self.table, options.decimal, options.columns.get("cell"))
@@ -81,6 +79,9 @@ class LogReader:
             raise CellgaugeError(f"{self.table.source} has no cell {self.options.cell!r}. Give --cell one of: {names}.")
         for assembler in assemblers.values():
             assembler.finish()
+
+    def _is_header(self, row: tuple[str, ...]) -> bool:
+        return is_log_header(row, self.options) or (is_long_header(row) and names_clock(row, self.options))
 
     def _settle_id(self) -> None:
         """Keep a doubtful ID column only if its values behave as IDs do. `battery` does unless they show otherwise."""

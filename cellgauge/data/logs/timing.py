@@ -169,7 +169,7 @@ class Timing:
         if unlabelled and self.known is GENERIC and clocks.is_too_sparse(time_s):
             raise CellgaugeError(
                 f"{self.source}: {label!r} moves by {step_s:g} from row to row, which can hardly be seconds. "
-                f"Give --unit {self.clock}=us or --unit {self.clock}=ms, or whatever its unit is."
+                f"Give --unit {self.clock}=us or --unit {self.clock}=ms, or --unit {self.clock}=s if it is."
             )
         if unlabelled and self.clock in self.known.units and not self.known.logger:
             self._warn(f"no wall clock confirms that time is in {self.units[self.clock].symbol}. {remedy}")

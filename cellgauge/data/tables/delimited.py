@@ -256,7 +256,13 @@ class DelimitedTable:
         """A comment, a line of prose, or a spreadsheet's row of totals."""
         comment = row[0].startswith(("#", "~")) and not is_missing(row[0]) and len(row) < self._named
         prose = sum(map(bool, row)) == 1 and re.match(r"\D{4}", row[0]) and self._named > 2
-        return bool(comment or prose or _TOTAL.match(row[0]) or self._is_note(row))
+        return bool(comment or prose or self._is_total(row) or self._is_note(row))
+
+    def _is_total(self, row: list[str]) -> bool:
+        """In a column of names, Min or Max at the start of a full row names a cell or a step."""
+        full = all(column < len(row) and row[column] for column in self._reading_columns)
+        is_name = row[0].lower().startswith(("min", "max")) and full and 0 not in self._reading_columns
+        return not is_name and bool(_TOTAL.match(row[0]))
 
     def _is_note(self, row: list[str]) -> bool:
         """Words where the other rows have readings, and few of those. One in the first column needs a bare row."""

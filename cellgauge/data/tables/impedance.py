@@ -30,13 +30,15 @@ _PER_AREA = {
     for spelling, unit in _OHMS.items()
 }
 _DEGREES = spellings({Unit("deg"): "degree degrees", Unit("rad", 180, np.pi): "radian radians"})
+_Z = r"(?:(?-i:Z)|^z)\s?"
+"""A small z counts only at the start: in `'re_z'` the mark after it is a quote."""
 _RESPELLED = (
     (r"(?<=['\"])\s*\([ab]\)", ""),  # ZPlot's names for its two channels
     (
-        "Z\\s?(['\N{PRIME}\N{RIGHT SINGLE QUOTATION MARK}]{2}|[\"\N{DOUBLE PRIME}\N{RIGHT DOUBLE QUOTATION MARK}])",
+        _Z + "(['\N{PRIME}\N{RIGHT SINGLE QUOTATION MARK}]{2}|[\"\N{DOUBLE PRIME}\N{RIGHT DOUBLE QUOTATION MARK}])",
         "Zimag ",
     ),
-    ("Z\\s?['\N{PRIME}\N{RIGHT SINGLE QUOTATION MARK}]", "Zreal "),
+    (_Z + "['\N{PRIME}\N{RIGHT SINGLE QUOTATION MARK}]", "Zreal "),
     (r"\|\s*Z\s*\|", "Zmod "),
     ("[\N{GREEK SMALL LETTER THETA}\N{GREEK SMALL LETTER PHI}]", "Phase "),
 )

@@ -83,8 +83,12 @@ class MemoryTable:
         self.source, self.header, self.preamble, self._columns = source, tuple(header), preamble, columns
         self.units = {number: "s" for number, column in enumerate(columns) if column.dtype.kind == "m"}
 
+    def is_numeric(self, column: int) -> bool:
+        """Whether a column's type rules out text."""
+        return self._columns[column].dtype.kind in "fium"
+
     def text_example(self, column: int) -> str | None:
-        return None if self._columns[column].dtype.kind in "fium" else _example(self._arrow(column))
+        return None if self.is_numeric(column) else _example(self._arrow(column))
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
         def floats(number: int) -> Floats:
@@ -120,9 +124,13 @@ class ParquetTable:
         check_width(self.source, len(self.header))
         self.units = {number: "s" for number, kind in enumerate(self._schema.types) if pa.types.is_duration(kind)}
 
-    def text_example(self, column: int) -> str | None:
+    def is_numeric(self, column: int) -> bool:
+        """Whether a column's type rules out text."""
         kind = self._schema.types[column]
-        if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_duration(kind):
+        return bool(pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_duration(kind))
+
+    def text_example(self, column: int) -> str | None:
+        if self.is_numeric(column):
             return None
         return next((_example(batch.column(0)) for batch in self._read([column])), None)
 
@@ -155,6 +163,8 @@ def _example(column: pa.Array) -> str | None:
 
 
 def _typed_texts(column: pa.Array) -> pa.Array:
+    if pa.types.is_nested(column.type):  # such as a list of every cell's SOC, which Arrow cannot write as text
+        return pa.array([f"({value})" for value in column.to_pylist()], pa.string())
     return column.cast(pa.string())
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 from cellgauge import CellgaugeError, CellgaugeWarning, read_log
 from cellgauge.data.datasets.joining import join_parts
@@ -129,3 +130,22 @@ def test_the_steps_between_charging_sessions_do_not_show_the_sign(names):
     with pytest.warns(CellgaugeWarning, match="voltage falls when the current is positive"):
         log = read_log(table(names, time_s, -current_a, voltage_v))
     np.testing.assert_array_equal(log.current_a, current_a if names == LOGGER else -current_a)
+
+
+def assert_sign_is_found(time_s, current_a, voltage_v):
+    np.testing.assert_array_equal(read_log(table(LOGGER, time_s, current_a, voltage_v)).current_a, current_a)
+    with pytest.warns(CellgaugeWarning, match="sign was reversed"):
+        np.testing.assert_array_equal(read_log(table(LOGGER, time_s, -current_a, voltage_v)).current_a, current_a)
+
+
+def test_charging_sessions_in_stages_show_their_sign():
+    current_a = np.tile(np.repeat([3.0, 2.0, 1.0], 30), 8)
+    voltage_v = np.tile(np.linspace(3.4, 4.1, 90), 8) + 0.03 * current_a
+    time_s = 30.0 * np.arange(720) + 86400 * np.repeat(np.arange(8), 90)
+    assert_sign_is_found(time_s, current_a, voltage_v)
+
+
+def test_the_recovery_between_pulses_is_not_taken_for_charging():
+    current_a = np.tile(np.r_[-5.0, np.full(11, -0.5)], 40)
+    voltage_v = 4.0 - 2e-4 * np.arange(480) + 0.03 * current_a + 0.03 * lfilter([0.4], [1, -0.6], current_a)
+    assert_sign_is_found(10.0 * np.arange(480), current_a, voltage_v)

@@ -245,6 +245,8 @@ def test_a_current_may_wrap_at_32_bits():
 
 
 def test_px4s_unknown_current_is_no_load():
-    frame = pd.DataFrame({"timestamp": 1e6 * TRUTH.time_s, "voltage_v": TRUTH.voltage_v, "current_a": -1.0})
+    frame = pd.DataFrame(
+        {"timestamp": 1e6 * TRUTH.time_s, "voltage_v": TRUTH.voltage_v, "current_a": -1.0, "remaining": 0.5}
+    )
     with pytest.warns(CellgaugeWarning, match=r"no-data codes \(-1\) in 200 of 200"):
         assert np.isnan(read_log(frame.assign(cell_count=14)).current_a).all()

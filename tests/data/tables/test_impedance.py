@@ -67,6 +67,12 @@ def test_impedance_per_area_needs_the_area(path, unit):
         assert_is_the_spectrum(read_spectrum(path, area_cm2=2.5))
 
 
+@pytest.mark.parametrize("head", ["'freq','re_z','im_z'", "Freq,Re z',Im z''", "f,z',z''"])
+def test_a_small_z_may_stand_before_a_quote(path, head):
+    path.write_text(f"{head}\n" + lines(lambda f, z: f"{f},{z.real},{z.imag}"))
+    assert_is_the_spectrum(read_spectrum(path))
+
+
 def test_the_area_is_a_flag(cli, path):
     warnings.simplefilter("default", CellgaugeWarning)  # the Randles circuit has more parameters than this cell
     path.write_text("f,Z' (ohm cm2),Z'' (ohm cm2)\n" + lines(lambda f, z: f"{f},{4 * z.real},{4 * z.imag}"))
