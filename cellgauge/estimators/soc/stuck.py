@@ -60,4 +60,5 @@ def current_is_stuck(state: Record, current_a: float, voltage_v: float, noise_v:
         state.last_jump_v = jump_v
     else:
         state.reversals = max(state.reversals - REVERSALS_FORGOTTEN, 0.0)
-    return state.reversals >= FEWEST_REVERSALS
+    # The count often lands on the threshold itself, where rounding would decide, so half a step is allowed.
+    return state.reversals > FEWEST_REVERSALS - REVERSALS_FORGOTTEN / 2.0

@@ -11,9 +11,15 @@ class Sample(ctypes.Structure):
 
 
 class Estimate(ctypes.Structure):
-    """As the first release declared it, which firmware may still rely on."""
+    """Later fields follow those of the first release, whose places firmware may rely on."""
 
-    _fields_ = (("values", ctypes.c_float * 9), ("soh_class", ctypes.c_uint8), ("flags", ctypes.c_uint8))
+    _fields_ = (
+        ("values", ctypes.c_float * 9),
+        ("soh_class", ctypes.c_uint8),
+        ("flags", ctypes.c_uint8),
+        ("limited_by", ctypes.c_uint8 * 2),
+        ("soh_measured", ctypes.c_bool),
+    )
 
 
 class Cell:

@@ -126,6 +126,15 @@ def test_a_glitch_a_stuck_current_and_a_wrong_date(built, bundle, unseen_log):
     assert_parity(built(bundle), replace(log, time_s=time_s, current_a=current_a, voltage_v=voltage_v))
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_current_that_is_stuck_for_an_hour(built, bundle, seed):
+    rng, rows = np.random.default_rng(seed), 1000
+    load = cellgauge.Log(5.0 * np.arange(rows), -np.repeat(rng.choice([0, 0, 0.3, 1, 2.5], 50), 20), np.zeros(rows))
+    voltage_v = np.array(simulate(bundle.circuits[0], load, 0.8, 25.0).voltage_v) + rng.normal(0, 0.002, rows)
+    current_a = np.where(np.arange(rows) < 280, load.current_a, -1.0)
+    assert_parity(built(bundle), replace(load, current_a=current_a, voltage_v=voltage_v.round(3)))
+
+
 def test_guesses_another_horizon_and_no_thermometer(built, bundle, unseen_log):
     log = replace(unseen_log[20_000:24_000], temperature_c=None, ambient_c=None)
     guesses = {"initial_soc": 0.2, "initial_soc_std": 0.1, "initial_soh": 0.83, "initial_soh_std": 0.05}

@@ -39,7 +39,8 @@ bool cg_current_is_stuck(cg_sensors *state, const cg_reading *reading, float noi
     } else {
         state->reversals = cg_max(state->reversals - CG_STUCK_REVERSALS_FORGOTTEN, 0.0f);
     }
-    return state->reversals >= CG_STUCK_FEWEST_REVERSALS;
+    /* The count often lands on the threshold itself, where rounding would decide, so half a step is allowed. */
+    return state->reversals > CG_STUCK_FEWEST_REVERSALS - CG_STUCK_REVERSALS_FORGOTTEN / 2.0f;
 }
 
 void cg_remember_reading(cg_sensors *state, const cg_reading *reading)
