@@ -211,9 +211,9 @@ class Conventions(Timing):
         plain_drift = max(along, against) > max(DRIFT_DOMINANCE * min(along, against), alone)
         if plain_drift and not evidence.has_both_signs(current):
             # In a log of charges alone, a rise in load leads from one session's taper to the next one's emptier cell.
-            # A fall in load can be trusted, even over the drift, which may be the recovery after each pulse.
-            on_release, releases = evidence.step_response(current, voltage, releases_only=True)
-            response = on_release if releases else np.sign(along - against)
+            # So steps outweigh the drift, which may be the recovery after pulses, only if the falls in load agree.
+            on_release, _ = evidence.step_response(current, voltage, releases_only=True)
+            response = response if response * on_release > 0 else np.sign(along - against)
         by_steps = response < REVERSED_RESPONSE and (steps >= FEWEST_CURRENT_STEPS or against > max(along, with_steps))
         by_drift = response <= 0 and against > max(DRIFT_DOMINANCE * along, alone)
         if by_steps or by_drift:
