@@ -212,8 +212,8 @@ class Conventions(Timing):
         if plain_drift and not evidence.has_both_signs(current):
             # In a log of charges alone, a rise in load leads from one session's taper to the next one's emptier cell.
             # So steps outweigh the drift, which may be the recovery after pulses, only if the falls in load agree.
-            on_release, _ = evidence.step_response(current, voltage, releases_only=True)
-            response = response if response * on_release > 0 else np.sign(along - against)
+            agreed = response * evidence.release_response(current, voltage) > 0
+            response = response if agreed else np.sign(along - against)
         by_steps = response < REVERSED_RESPONSE and (steps >= FEWEST_CURRENT_STEPS or against > max(along, with_steps))
         by_drift = response <= 0 and against > max(DRIFT_DOMINANCE * along, alone)
         if by_steps or by_drift:

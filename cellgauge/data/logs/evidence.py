@@ -87,7 +87,7 @@ def step_correlation(current: Floats, voltage: Floats) -> float:
     return best if abs(best) - abs(second) > LAG_MARGIN else 0.0
 
 
-def step_response(current: Floats, voltage: Floats, *, releases_only: bool = False) -> tuple[float, int]:
+def step_response(current: Floats, voltage: Floats) -> tuple[float, int]:
     """How the voltage follows large steps in current, from 1 (with them) to -1, and the number of such steps.
 
     Some loggers read the voltage a sample late, so the response is taken over both one and two samples.
@@ -96,14 +96,25 @@ def step_response(current: Floats, voltage: Floats, *, releases_only: bool = Fal
     once, twice, usual_v = jump[:-1], jump[:-1] + jump[1:], level(voltage)
     large = (np.abs(step) > LARGE_STEP * peak(current)) & (np.abs(once) + np.abs(twice) < LARGEST_RESPONSE * usual_v)
     large &= np.abs(twice) > max(SMALLEST_RESPONSE * usual_v, NOISE_MARGIN * level(jump, NOISE_QUANTILE))
-    if releases_only:
-        large &= np.diff(np.abs(current))[:-1] < 0
     if not large.any():
         return 0.0, 0
     scores = [
         np.sum(x) / max(np.sum(np.abs(x)), _TINY) for x in (step[large] * once[large], step[large] * twice[large])
     ]
     return float(max(scores) if scores[0] else scores[1]), int(large.sum())
+
+
+def release_response(current: Floats, voltage: Floats) -> float:
+    """Whether the voltage turns with large falls in load (1), against them (-1) or neither (0).
+
+    The slope before each fall is taken off, since a voltage still rises while a charge passes into its hold.
+    """
+    step, jump, rise = np.diff(current), np.diff(voltage), np.diff(np.abs(current))
+    large = LARGE_STEP * peak(current)
+    slope = np.append(0.0, np.where(rise < large, jump, 0.0))[:-2]
+    turn = jump[:-1] + jump[1:] - 2 * slope
+    falls = (rise[:-1] < -large) & (np.abs(turn) < LARGEST_RESPONSE * level(voltage))
+    return float(np.sign(np.sum(step[:-1][falls] * turn[falls])))
 
 
 def drift(current: Floats, voltage: Floats) -> tuple[float, float]:

@@ -145,6 +145,15 @@ def test_charging_sessions_in_stages_show_their_sign():
     assert_sign_is_found(time_s, current_a, voltage_v)
 
 
+@pytest.mark.parametrize("taper_a", [[2.3, 1.3, 0.7, 0.4], [1.5, 0.4]])
+def test_a_charge_that_passes_into_its_hold_between_samples_shows_its_sign(taper_a):
+    steady_rows = 6, 5, 7, 4, 8
+    current_a = np.concatenate([np.r_[np.full(rows, 3.0), taper_a] for rows in steady_rows])
+    voltage_v = np.concatenate([np.minimum(4.15 + 0.07 * np.arange(1 - n, len(taper_a) + 1), 4.2) for n in steady_rows])
+    day = np.repeat(np.arange(5), np.add(steady_rows, len(taper_a)))
+    assert_sign_is_found(300.0 * np.arange(len(day)) + 86400 * day, current_a, voltage_v)
+
+
 def test_the_recovery_between_pulses_is_not_taken_for_charging():
     current_a = np.tile(np.r_[-5.0, np.full(11, -0.5)], 40)
     voltage_v = 4.0 - 2e-4 * np.arange(480) + 0.03 * current_a + 0.03 * lfilter([0.4], [1, -0.6], current_a)
