@@ -56,7 +56,7 @@ def parse_amounts(
 
 
 def _any_mark(numbers: list[str]) -> str:
-    return "," if any(re.fullmatch(r"\d+,\d+", number) for number in numbers) else "."
+    return "," if any(re.fullmatch(r"\W?\d+,\d+", number) for number in numbers) else "."
 
 
 def _converted(value: float, unit: Unit | None, usual: Unit | None) -> float:

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from itertools import chain, islice
@@ -32,7 +33,7 @@ EXAMPLE_ROWS = 20_000
 LAST_LINES = 8
 """The fast pass looks for notes in this many lines at the end of a block."""
 ALIKE_ROWS = 8
-"""A last row is suspect if it ends with fewer decimals than at least this many rows before it."""
+"""This many rows make a pattern, such as the decimals that a last row lacks, or a step named Max."""
 
 
 class DelimitedTable:
@@ -49,6 +50,7 @@ class DelimitedTable:
         self._told: set[str] = set()
         self._unnamed_end = _have_unnamed_end(layout.sample, layout)
         self._rows_grow = False
+        self._recurring_names: set[str] = set()
         self._reading_columns = [
             column
             for column in range(self._named)
@@ -188,7 +190,10 @@ class DelimitedTable:
         if not (self._unnamed_end or self._rows_grow):
             longer = (row for _, row in self._rows(block, line) if any(row[len(self.header) :]))
             self._rows_grow = _have_unnamed_end(list(islice(longer, ALIKE_ROWS)), self._layout)
-        for number, row in self._rows(block, line):
+        numbered = list(self._rows(block, line))
+        extremes = Counter(row[0] for _, row in numbered if row and row[0].lower().startswith(("min", "max")))
+        self._recurring_names |= {name for name, count in extremes.items() if count >= ALIKE_ROWS}
+        for number, row in numbered:
             if self._is_measurement(row, number, wanted):
                 lines.append(number)
                 rows.append({column: row[column] if column < len(row) else "" for column in wanted})
@@ -259,9 +264,9 @@ class DelimitedTable:
         return bool(comment or prose or self._is_total(row) or self._is_note(row))
 
     def _is_total(self, row: list[str]) -> bool:
-        """In a column of names, Min or Max at the start of a full row names a cell or a step."""
+        """In a column of names, a Min or Max that starts many full rows names a cell or a step."""
         full = all(column < len(row) and row[column] for column in self._reading_columns)
-        is_name = row[0].lower().startswith(("min", "max")) and full and 0 not in self._reading_columns
+        is_name = row[0] in self._recurring_names and full and 0 not in self._reading_columns
         return not is_name and bool(_TOTAL.match(row[0]))
 
     def _is_note(self, row: list[str]) -> bool:

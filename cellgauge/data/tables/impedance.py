@@ -30,7 +30,7 @@ _PER_AREA = {
     for spelling, unit in _OHMS.items()
 }
 _DEGREES = spellings({Unit("deg"): "degree degrees", Unit("rad", 180, np.pi): "radian radians"})
-_Z = r"(?:(?-i:Z)|^z)\s?"
+_Z = r"(?:(?-i:Z)|(?:^|(?<=^[\s(])|(?<=^-\s))z)\s?"
 """A small z counts only at the start: in `'re_z'` the mark after it is a quote."""
 _RESPELLED = (
     (r"(?<=['\"])\s*\([ab]\)", ""),  # ZPlot's names for its two channels

@@ -44,6 +44,19 @@ def test_steps_named_min_and_max_are_no_totals(tmp_path):
     assert_is_plain(read_log(saved(tmp_path, pd.DataFrame({"Step": np.repeat(["Min", "Max"], 30)}).join(PLAIN))))
 
 
+@pytest.mark.parametrize(("first", "name"), [("Step", "CC"), ("Cell", "A1"), ("", "")])
+def test_one_min_and_one_max_under_a_column_of_names_are_totals(tmp_path, first, name):
+    path = saved(tmp_path, pd.DataFrame({first: [name] * 60}).join(PLAIN))
+    path.write_text(path.read_text() + "Min,0,-1,3.8\nMax,590,-1,4.1\nAverage,295,-1,3.95\n")
+    assert_is_plain(read_log(path))
+
+
+@pytest.mark.parametrize("cold_c", [-10.5, -10.125])
+def test_a_bms_thermometer_below_zero_may_have_a_decimal_comma(tmp_path, cold_c):
+    PLAIN.assign(**{"Cell Temp 1": cold_c}).to_csv(path := tmp_path / "log.csv", sep=";", decimal=",", index=False)
+    np.testing.assert_allclose(read_log(path).temperature_c, cold_c)
+
+
 @pytest.mark.parametrize("kind", ["frame", "csv", "parquet"])
 @pytest.mark.parametrize(("label", "field", "value"), [("SOC", "bms_soc", 0.25), ("Cell Temp 1", "temperature_c", 25)])
 def test_a_word_from_the_bms_is_a_lost_reading(tmp_path, kind, label, field, value):

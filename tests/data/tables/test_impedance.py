@@ -67,7 +67,7 @@ def test_impedance_per_area_needs_the_area(path, unit):
         assert_is_the_spectrum(read_spectrum(path, area_cm2=2.5))
 
 
-@pytest.mark.parametrize("head", ["'freq','re_z','im_z'", "Freq,Re z',Im z''", "f,z',z''"])
+@pytest.mark.parametrize("head", ["'freq','re_z','im_z'", "Freq,Re z',Im z''", "f,z',z''", "f,(z'),(z'')"])
 def test_a_small_z_may_stand_before_a_quote(path, head):
     path.write_text(f"{head}\n" + lines(lambda f, z: f"{f},{z.real},{z.imag}"))
     assert_is_the_spectrum(read_spectrum(path))
