@@ -21,7 +21,7 @@ from cellgauge.data.tables.delimited import DelimitedTable
 from cellgauge.data.tables.layout import zone_in
 from cellgauge.data.tables.names import AMPERE, CLOCK_FACE, PERCENT, ROLE_UNITS, SECOND, in_base_unit, name_key
 from cellgauge.data.tables.numbers import is_missing
-from cellgauge.data.tables.table import Batch, MemoryTable, ParquetTable, Table, to_floats
+from cellgauge.data.tables.table import Batch, Table, to_floats
 from cellgauge.data.tables.text import tidy_names
 from cellgauge.errors import CellgaugeError, notice
 
@@ -207,11 +207,7 @@ class Decoder:
         if unit := example and unit_in(example, ROLE_UNITS[role]):
             base = next(iter(ROLE_UNITS[role].values()))
             self.sources[role] = source._replace(unit=source.unit or (unit if role == "soc" else base))
-        if isinstance(self.table, MemoryTable | ParquetTable):
-            may_hold_words = not self.table.is_numeric(source.column)
-        else:
-            may_hold_words = example is not None or isinstance(self.table, DelimitedTable)
-        return bool(unit) or (may_hold_words and self._tolerates_words(role))
+        return bool(unit) or (self._tolerates_words(role) and self.table.may_hold_words(source.column))
 
     def _tolerates_words(self, role: str) -> bool:
         """A BMS writes a word where it has no SOC or temperature, and that must not stop the log."""

@@ -64,6 +64,9 @@ class LongTable:
         self.units = {place: table.units[number] for place, number in enumerate(self._kept) if number in table.units}
         self.units |= {len(self._kept) + place: units[key] for place, key in enumerate(self._series) if units.get(key)}
 
+    def may_hold_words(self, column: int) -> bool:
+        return self.text_example(column) is not None
+
     def text_example(self, column: int) -> str | None:
         if column < len(self._kept):
             return self._table.text_example(self._kept[column])

@@ -58,6 +58,9 @@ class DelimitedTable:
             > len(layout.sample)
         ]
 
+    def may_hold_words(self, column: int) -> bool:
+        return True
+
     def text_example(self, column: int) -> str | None:
         early = [row[column] for row in self._layout.sample if column < len(row)]
         starts_late = column >= self._layout.depth and early and all(map(is_missing, early))
@@ -187,10 +190,10 @@ class DelimitedTable:
 
     def _read_carefully(self, block: bytes, line: int, numbers: Sequence[int], texts: Sequence[int]) -> Batch:
         wanted, lines, rows = [*numbers, *texts], [], []
-        if not (self._unnamed_end or self._rows_grow):
-            longer = (row for _, row in self._rows(block, line) if any(row[len(self.header) :]))
-            self._rows_grow = _have_unnamed_end(list(islice(longer, ALIKE_ROWS)), self._layout)
         numbered = list(self._rows(block, line))
+        if not (self._unnamed_end or self._rows_grow):
+            longer = (row for _, row in numbered if any(row[len(self.header) :]))
+            self._rows_grow = _have_unnamed_end(list(islice(longer, ALIKE_ROWS)), self._layout)
         extremes = Counter(row[0] for _, row in numbered if row and row[0].lower().startswith(("min", "max")))
         self._recurring_names |= {name for name, count in extremes.items() if count >= ALIKE_ROWS}
         for number, row in numbered:

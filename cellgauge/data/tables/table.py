@@ -38,6 +38,9 @@ class Table(Protocol):
     preamble: str
     """What stands above the header, or what kind of binary file it is."""
 
+    def may_hold_words(self, column: int) -> bool:
+        """Whether a word could stand in a column, even if its early values are numbers."""
+
     def text_example(self, column: int) -> str | None:
         """An early value of a column that holds text, or None if it holds numbers or nothing."""
 
@@ -83,12 +86,11 @@ class MemoryTable:
         self.source, self.header, self.preamble, self._columns = source, tuple(header), preamble, columns
         self.units = {number: "s" for number, column in enumerate(columns) if column.dtype.kind == "m"}
 
-    def is_numeric(self, column: int) -> bool:
-        """Whether a column's type rules out text."""
-        return self._columns[column].dtype.kind in "fium"
+    def may_hold_words(self, column: int) -> bool:
+        return self._columns[column].dtype.kind not in "fium"
 
     def text_example(self, column: int) -> str | None:
-        return None if self.is_numeric(column) else _example(self._arrow(column))
+        return _example(self._arrow(column)) if self.may_hold_words(column) else None
 
     def batches(self, numbers: Sequence[int], texts: Sequence[int] = ()) -> Iterator[Batch]:
         def floats(number: int) -> Floats:
@@ -124,13 +126,12 @@ class ParquetTable:
         check_width(self.source, len(self.header))
         self.units = {number: "s" for number, kind in enumerate(self._schema.types) if pa.types.is_duration(kind)}
 
-    def is_numeric(self, column: int) -> bool:
-        """Whether a column's type rules out text."""
+    def may_hold_words(self, column: int) -> bool:
         kind = self._schema.types[column]
-        return bool(pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_duration(kind))
+        return not (pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_duration(kind))
 
     def text_example(self, column: int) -> str | None:
-        if self.is_numeric(column):
+        if not self.may_hold_words(column):
             return None
         return next((_example(batch.column(0)) for batch in self._read([column])), None)
 
